@@ -77,12 +77,9 @@ func unknownFlag(fs *pflag.FlagSet, written string) error {
 	fs.VisitAll(func(f *pflag.Flag) { names = append(names, f.Name) })
 	written = namePart(written)
 	name := strings.TrimLeft(written, "-")
-	if written == "-"+name && len(name) > 1 && fs.Lookup(name) == nil {
-		// As in -aSECRET: all but the first letter may be a value.
-		if near := nearest(name, names); near != "" {
-			return fmt.Errorf("unknown flag %s; did you mean --%s?", written[:2], near)
-		}
-		written = written[:2]
+	if written == "-"+name && len(name) > 1 && nearest(name, names) == "" {
+		// Not a long flag short of a dash, so as in -aSECRET, the rest may be a value.
+		written, name = written[:2], name[:1]
 	}
 	if near := nearestName(name, names); near != "" {
 		return fmt.Errorf("unknown flag %s; did you mean --%s?", written, near)

@@ -90,8 +90,9 @@ func (l *loader) admit(def *setting, text string, from origin) string {
 }
 
 func refusal(def *setting, text string, from origin, err error) error {
-	// A URL with a login is hidden even where it was pasted by mistake.
-	if def.secret || strings.Contains(text, "@") {
+	// A login is hidden even where it came by mistake: a URL pasted in the wrong
+	// place, or a stray indent that joined the next line to this value.
+	if def.secret || strings.Contains(text, "@") || strings.Contains(strings.ToLower(text), "password") {
 		return fmt.Errorf("%s: %w", from.label, err)
 	}
 	advice := ""

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"regexp"
 	"strings"
 	"unicode/utf16"
 	"unicode/utf8"
@@ -37,6 +38,8 @@ func decodeText(b []byte) (string, error) {
 	return strings.TrimLeft(text, "\ufeff"), nil
 }
 
+var oddSpace = regexp.MustCompile(`^[\w-]+:\x{a0}`)
+
 // configText returns a settings file as UTF-8. A legacy code page cannot be told
 // from its bytes, so it is let through only in comments, where it means nothing.
 func configText(raw []byte) (string, error) {
@@ -49,6 +52,8 @@ func configText(raw []byte) (string, error) {
 		switch trimmed := strings.TrimSpace(line); {
 		case trimmed == "":
 			lines[i] = "" // YAML refuses a tab even on an empty line
+		case oddSpace.MatchString(line):
+			return "", fmt.Errorf("line %d has a no-break space after its colon, as text copied from a web page may; type a plain space", i+1)
 		case utf8.ValidString(line):
 		case strings.HasPrefix(trimmed, "#"):
 			lines[i] = "#"

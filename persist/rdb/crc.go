@@ -1,0 +1,35 @@
+package rdb
+
+import (
+	"encoding/binary"
+	"hash/crc64"
+)
+
+// jones is the reflected polynomial of Redis's CRC-64.
+const jones = 0x95ac9329ac4bc9b5
+
+// crcTables takes eight bytes a step. The standard library does so only for its
+// own polynomials, or by rebuilding these 16 KB on every call.
+var crcTables = func() *[8]crc64.Table {
+	t := &[8]crc64.Table{0: *crc64.MakeTable(jones)}
+	for i := 1; i < len(t); i++ {
+		for b, crc := range &t[i-1] {
+			t[i][b] = t[0][byte(crc)] ^ crc>>8
+		}
+	}
+	return t
+}()
+
+// updateCRC extends crc, which starts at zero, over p.
+func updateCRC(crc uint64, p []byte) uint64 {
+	t := crcTables
+	for ; len(p) >= 8; p = p[8:] {
+		crc ^= binary.LittleEndian.Uint64(p)
+		crc = t[7][byte(crc)] ^ t[6][byte(crc>>8)] ^ t[5][byte(crc>>16)] ^ t[4][byte(crc>>24)] ^
+			t[3][byte(crc>>32)] ^ t[2][byte(crc>>40)] ^ t[1][byte(crc>>48)] ^ t[0][byte(crc>>56)]
+	}
+	for _, b := range p {
+		crc = t[0][byte(crc)^b] ^ crc>>8
+	}
+	return crc
+}

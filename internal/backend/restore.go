@@ -1,0 +1,186 @@
+package backend
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/aofproxy/aofproxy/internal/resp"
+	"github.com/aofproxy/aofproxy/internal/shadow"
+)
+
+// An MSET spreads the cost of a command over many small strings.
+const (
+	msetKeys  = 256
+	msetBytes = 16 << 10
+)
+
+// empty removes all keys and libraries. It sends only the commands that are
+// needed, since any of them may be denied.
+func empty(c *Conn) error {
+	libraries, err := c.libraries()
+	if err != nil {
+		return err
+	}
+	if len(libraries) > 0 {
+		r, err := c.do("FUNCTION", "FLUSH", "SYNC")
+		if err != nil {
+			return err
+		}
+		if r.IsError() {
+			return refusal("FUNCTION FLUSH", r)
+		}
+	}
+	in, err := c.info()
+	if err != nil {
+		return err
+	}
+	databases, err := in.databases()
+	if err != nil || len(databases) == 0 {
+		return err
+	}
+	// SYNC, since memory that is still being freed counts against maxmemory.
+	r, err := c.do("FLUSHALL", "SYNC")
+	switch {
+	case err != nil || !r.IsError():
+		return err
+	case !unavailable(r):
+		return refusal("FLUSHALL", r)
+	}
+	// FLUSHALL is the first command that a hardened server takes away.
+	for _, db := range databases {
+		err := c.scan(db.index, func(keys [][]byte) (bool, error) {
+			r, err := c.exchange(resp.AppendCommand(nil, append([][]byte{[]byte("DEL")}, keys...)...))
+			if r.IsError() {
+				err = refusal("DEL", r)
+			}
+			return true, err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// push writes the live data of ks into the empty backend, and returns its size.
+func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, progress Progress) (z size, err error) {
+	snap := ks.Snapshot(time.Now().UnixMilli())
+	defer snap.Close()
+	err = s.data.once(ctx, func(c *Conn) error {
+		before, err := c.info()
+		if err != nil {
+			return err
+		}
+		if z, err = pushSnapshot(c, snap, progress); err != nil {
+			return err
+		}
+		after, err := c.info()
+		if err != nil {
+			return err
+		}
+		if n := after.number(fieldEvicted) - before.number(fieldEvicted); n > 0 {
+			return fmt.Errorf("%d keys were evicted meanwhile; %s", n, tooSmall)
+		}
+		return nil
+	})
+	if failure, ok := errors.AsType[*commandFailure](err); ok {
+		err = s.explain(ctx, failure)
+	}
+	if errors.Is(err, errNotNow) {
+		// Some commands ran and some did not, so only starting over helps.
+		err = gone(err)
+	}
+	return z, err
+}
+
+func pushSnapshot(c *Conn, snap *shadow.Snapshot, progress Progress) (size, error) {
+	w := restorer{pipe: newPipeline(c)}
+	z, err := w.addSnapshot(snap, progress)
+	if failure := w.pipe.close(); failure != nil {
+		// The replies tell why a write failed, if anything does.
+		err = failure
+	}
+	return z, err
+}
+
+// restorer turns items into commands.
+type restorer struct {
+	pipe *pipeline
+	// pairs holds the arguments of the MSET being gathered.
+	pairs  []byte
+	paired int
+}
+
+func (w *restorer) addSnapshot(snap *shadow.Snapshot, progress Progress) (z size, err error) {
+	total := int64(snap.Keys())
+	progress(phaseRestore, 0, total)
+	for _, code := range snap.Libraries() {
+		buf := resp.AppendCommand(w.pipe.buffer(), []byte("FUNCTION"), []byte("LOAD"), code)
+		if _, err := w.pipe.add(buf); err != nil {
+			return z, err
+		}
+		z.libraries++
+	}
+	var slice shadow.Slice
+	for more := true; more; {
+		more = snap.Next(&slice)
+		for it := range slice.Items() {
+			if err := w.add(it); err != nil {
+				return z, err
+			}
+			z.keys++
+		}
+		progress(phaseRestore, int64(z.keys), total)
+	}
+	if err := w.drain(); err != nil {
+		return z, err
+	}
+	progress(phaseRestore, total, total)
+	return z, nil
+}
+
+func (w *restorer) add(it shadow.Item) error {
+	if it.DB != w.pipe.conn.db {
+		if err := w.drain(); err != nil {
+			return err
+		}
+		if err := w.pipe.conn.use(it.DB); err != nil {
+			return err
+		}
+	}
+	if it.Value.Type() != shadow.String || it.Value.Len() > msetBytes {
+		_, err := it.AppendCommands(w.pipe.buffer(), w.pipe.add)
+		return err
+	}
+	if it.Deadline != 0 {
+		buf := resp.AppendBulk(resp.AppendArray(w.pipe.buffer(), 5), "SET")
+		buf = resp.AppendBulk(resp.AppendBulk(buf, it.Key), it.Value.Bytes())
+		_, err := w.pipe.add(resp.AppendBulkInt(resp.AppendBulk(buf, "PXAT"), it.Deadline))
+		return err
+	}
+	w.pairs = resp.AppendBulk(resp.AppendBulk(w.pairs, it.Key), it.Value.Bytes())
+	if w.paired++; w.paired < msetKeys && len(w.pairs) < msetBytes {
+		return nil
+	}
+	return w.endMSET()
+}
+
+func (w *restorer) endMSET() error {
+	if w.paired == 0 {
+		return nil
+	}
+	buf := resp.AppendBulk(resp.AppendArray(w.pipe.buffer(), 1+2*w.paired), "MSET")
+	_, err := w.pipe.add(append(buf, w.pairs...))
+	w.pairs, w.paired = w.pairs[:0], 0
+	return err
+}
+
+// drain returns once all that was added has been accepted.
+func (w *restorer) drain() error {
+	if err := w.endMSET(); err != nil {
+		return err
+	}
+	return w.pipe.drain()
+}

@@ -37,8 +37,7 @@ func (k *Keyspace) Apply(db int, spec *command.Spec, args [][]byte, reply resp.R
 }
 
 func (k *Keyspace) apply(c *call, spec *command.Spec) Outcome {
-	if spec.Route == command.Block && c.mirror != nil && c.reply.IsNull() {
-		// A timeout says nothing about the keys: they may have been filled since.
+	if c.mirror != nil && c.mirror.waits && c.reply.IsNull() {
 		return Clean
 	}
 	c.listKeys(spec)
@@ -96,6 +95,7 @@ func (k *Keyspace) clearWay(c *call) (Cause, bool) {
 		switch deadline := k.nearDeadline(key, c.flight); {
 		case doubted:
 			c.unsure++
+			k.Doubt(key.db, key.name, Spread)
 			if k.TypeOf(key.db, key.name) != None {
 				k.set(key.db, key.name, Value{}, interval{})
 				k.journal.add(key.db, "DEL", key.name)

@@ -77,7 +77,7 @@ func (c *call) deadlineFor(x expiry) (d interval, gone bool, err error) {
 	d = c.date(x)
 	switch f := c.flight; {
 	case c.loading:
-	case d.endedBefore(f.Sent) || !x.absolute && x.millis <= 0:
+	case x.absolute && d.endedBefore(f.Sent), !x.absolute && x.millis <= 0:
 		return interval{}, true, nil
 	case d.hi < d.lo || d.hi-d.lo > MaxSlack:
 		return interval{}, false, errLate

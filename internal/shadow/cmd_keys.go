@@ -149,6 +149,9 @@ func (c *call) flush(doomed func(*table) bool) error {
 		c.log(c.mirror.verb)
 	}
 	c.k.tables = slices.DeleteFunc(c.k.tables, doomed)
+	for key := range c.k.doubts {
+		c.k.doubt(key, Spread, false) // a reading that is under way is out of date
+	}
 	return nil
 }
 

@@ -13,10 +13,10 @@ var zsetMirrors = []mirror{
 	{name: "zrem", run: func(c *call) error { return c.removeNamed(ZSet) }},
 	{name: "zpopmin", run: func(c *call) error { return zpop(c, head) }},
 	{name: "zpopmax", run: func(c *call) error { return zpop(c, tail) }},
-	{name: "bzpopmin", run: func(c *call) error { return c.popFirst(zsetPops, c.args[1:len(c.args)-1], head, 1) }},
-	{name: "bzpopmax", run: func(c *call) error { return c.popFirst(zsetPops, c.args[1:len(c.args)-1], tail, 1) }},
+	{name: "bzpopmin", run: func(c *call) error { return c.popFirst(zsetPops, c.args[1:len(c.args)-1], head, 1) }, waits: true},
+	{name: "bzpopmax", run: func(c *call) error { return c.popFirst(zsetPops, c.args[1:len(c.args)-1], tail, 1) }, waits: true},
 	{name: "zmpop", run: func(c *call) error { return c.multiPop(zsetPops, c.args[1:]) }},
-	{name: "bzmpop", run: func(c *call) error { return c.multiPop(zsetPops, c.args[2:]) }},
+	{name: "bzmpop", run: func(c *call) error { return c.multiPop(zsetPops, c.args[2:]) }, waits: true},
 }
 
 type zaddOptions struct{ nx, xx, gt, lt, ch, incr bool }

@@ -15,6 +15,9 @@ type mirror struct {
 	blind bool
 	// stores says that the command writes its first key and only reads the others.
 	stores bool
+	// waits says that a null reply is a timeout, which changes nothing and tells
+	// nothing of the keys.
+	waits bool
 	// replayOnly says that Apply leaves the command to doubt.
 	replayOnly bool
 	// keys lists the keys of a command that reaches beyond its own database.

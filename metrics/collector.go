@@ -1,0 +1,83 @@
+package metrics
+
+import (
+	"runtime"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/aofproxy/aofproxy/internal/shadow"
+)
+
+// collector turns one report into all series, so that they agree with each other.
+type collector struct {
+	source  Source
+	version string
+}
+
+func (c collector) Describe(ch chan<- *prometheus.Desc) { prometheus.DescribeByCollect(c, ch) }
+
+func (c collector) Collect(ch chan<- prometheus.Metric) {
+	r := c.source.Report()
+	out := sink(ch)
+	out.send(prometheus.GaugeValue, "build_info", "The running build.", 1,
+		prometheus.Labels{"version": c.version, "goversion": runtime.Version()})
+	out.flag("ready", "Whether clients are served from complete data.", c.source.Ready())
+	out.flag("backend_up", "Whether the proxy is connected to its backend.", r.BackendUp)
+	out.send(prometheus.GaugeValue, "loading_progress_ratio", "How far the running load, restore or adoption has got.", r.Progress.Ratio(), nil)
+
+	out.gauge("clients", "Connected clients.", r.Clients)
+	out.counter("connections_total", "Client connections accepted.", r.Connections)
+	out.counter("connections_rejected_total", "Connections refused by maxclients or protected mode.", r.Rejected)
+	for outcome, n := range map[string]int64{
+		"read": r.Reads, "clean": r.Writes[shadow.Clean], "dirty": r.Writes[shadow.Dirty], "doubted": r.Writes[shadow.Doubted],
+	} {
+		out.counterBy("commands_total", "Data commands, by what they meant for the log.", "outcome", outcome, n)
+	}
+
+	out.gauge("shadow_keys", "Keys in the shadow keyspace.", int64(r.Shadow.Keys))
+	out.gauge("shadow_bytes", "Estimated memory of the shadow keyspace.", r.Shadow.Bytes)
+	out.counter("expired_keys_total", "Keys whose expiry was logged.", r.Shadow.Expired)
+	for cause, n := range r.Shadow.Doubts {
+		out.counterBy("doubts_total", "Keys that had to be read back from the backend.", "cause", shadow.Cause(cause).String(), n)
+	}
+
+	log := r.Log
+	out.gauge("log_size_bytes", "Size of the log's files.", log.CurrentSize)
+	out.gauge("log_base_size_bytes", "Size of the log after the last rewrite, from which growth is measured.", log.BaseSize)
+	out.gauge("log_unwritten_bytes", "Records that have not reached the kernel.", int64(log.Appended-log.Written))
+	out.gauge("log_unsynced_bytes", "Records that have not reached the disk.", int64(log.Appended-log.Synced))
+	out.flag("log_failing", "Whether writes are refused with MISCONF.", log.Err != nil)
+	out.counter("fsyncs_total", "Syncs of the log.", log.Fsyncs)
+	out.counter("delayed_fsyncs_total", "Postponed writes that went ahead during a sync.", log.DelayedFsyncs)
+	out.counterBy("log_errors_total", "Failed operations on the log.", "operation", "write", log.WriteErrors)
+	out.counterBy("log_errors_total", "Failed operations on the log.", "operation", "fsync", log.FsyncErrors)
+	out.flag("rewrite_in_progress", "Whether a rewrite is running.", log.Rewriting)
+	out.counter("rewrites_total", "Rewrites that succeeded.", log.Rewrites)
+	out.counter("rewrite_failures_total", "Rewrites that failed.", log.RewriteFailures)
+}
+
+type sink chan<- prometheus.Metric
+
+func (s sink) send(kind prometheus.ValueType, name, help string, value float64, labels prometheus.Labels) {
+	s <- prometheus.MustNewConstMetric(prometheus.NewDesc("aofproxy_"+name, help, nil, labels), kind, value)
+}
+
+func (s sink) gauge(name, help string, n int64) {
+	s.send(prometheus.GaugeValue, name, help, float64(n), nil)
+}
+
+func (s sink) counter(name, help string, n int64) {
+	s.send(prometheus.CounterValue, name, help, float64(n), nil)
+}
+
+func (s sink) counterBy(name, help, label, value string, n int64) {
+	s.send(prometheus.CounterValue, name, help, float64(n), prometheus.Labels{label: value})
+}
+
+func (s sink) flag(name, help string, on bool) {
+	if on {
+		s.gauge(name, help, 1)
+	} else {
+		s.gauge(name, help, 0)
+	}
+}

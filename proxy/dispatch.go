@@ -1,0 +1,273 @@
+package proxy
+
+import (
+	"bytes"
+	"strings"
+
+	"github.com/aofproxy/aofproxy/internal/command"
+	"github.com/aofproxy/aofproxy/internal/resp"
+	"github.com/aofproxy/aofproxy/internal/shadow"
+)
+
+// hugeFrame is the least that a backend's proto-max-bulk-len or query buffer
+// can be set to. A larger command may get its link closed, so it stays out of lanes.
+const hugeFrame = 1 << 20
+
+const (
+	errNoAuth  = "NOAUTH Authentication required."
+	errLoading = "LOADING Redis is loading the dataset in memory"
+)
+
+// request is a client's command. Its memory lasts until dispatch returns.
+type request struct {
+	resp.Request
+	spec *command.Spec // nil if the backend has no such command
+}
+
+func (r request) clone() request {
+	frame := bytes.Clone(r.Frame)
+	return request{resp.Request{Frame: frame, Args: resp.Split(frame, nil)}, r.spec}
+}
+
+// as is the call that sends r unchanged.
+func (r request) as(a access) call { return call{spec: r.spec, frame: r.Frame, access: a} }
+
+// private is the call that sends r on the client's own link.
+func (r request) private() call { return call{spec: r.spec, frame: r.Frame, private: true} }
+
+// changing is the call for a command that changes what the next one means.
+func (r request) changing(then hook) call {
+	return call{spec: r.spec, frame: r.Frame, private: true, barrier: true, then: then}
+}
+
+// dispatch starts a command. Like every handler it returns false if the command
+// must wait; it then has done nothing, and gets the same command again later.
+func (s *Server) dispatch(c *client, parsed resp.Request) bool {
+	r := request{parsed, command.Lookup(parsed.Args)}
+	c.mute = c.replyOff || c.skipNext
+	var taken bool
+	switch {
+	case r.spec == nil && (resp.Is(r.Args[0], "post") || resp.Is(r.Args[0], "host:")):
+		s.logger.Warn().Str("client", c.addr).Msg("closing a client that sent an HTTP request")
+		s.kill(c)
+		taken = true
+	case s.session == nil:
+		taken = s.withoutBackend(c, r)
+	case s.shadow == nil && !worksWhileLoading(r.spec):
+		taken = s.refuse(c, errLoading)
+	case r.spec == nil:
+		taken = s.unknown(c, r)
+	default:
+		taken = s.route(c, r)
+	}
+	if taken {
+		c.skipNext = false
+	}
+	return taken
+}
+
+func (s *Server) route(c *client, r request) bool {
+	if c.tx != nil {
+		if taken, handled := s.inTransaction(c, r); handled {
+			return taken
+		}
+	}
+	switch r.spec.Route {
+	case command.Neutral:
+		return s.submit(c, r.as(noData), nil)
+	case command.Read:
+		return s.read(c, r)
+	case command.Write:
+		return s.write(c, r)
+	case command.Block, command.Script, command.Private:
+	}
+	switch {
+	case !r.spec.Accepts(len(r.Args)):
+		return s.submit(c, r.private(), nil)
+	case r.spec.Route == command.Private:
+		return s.private(c, r)
+	case c.onlySubscribes():
+		return s.submit(c, r.private(), nil)
+	case r.spec.Route == command.Block:
+		return s.block(c, r)
+	default:
+		return s.script(c, r)
+	}
+}
+
+func (s *Server) read(c *client, r request) bool {
+	if r.spec.Name == "sort_ro" {
+		return s.submit(c, r.as(readsAny), nil)
+	}
+	return s.submit(c, r.as(readsKeys), nil)
+}
+
+func (s *Server) write(c *client, r request) bool {
+	switch r.spec.Name {
+	case "sort", "georadius", "georadiusbymember":
+		if keys := r.spec.Keys(r.Args, nil); len(keys) == 2 {
+			return s.submitRereading(c, r, keys[1:], false)
+		}
+		// Without STORE they only read, and SORT's patterns reach any key.
+		return s.submit(c, r.as(readsAny), nil)
+	case "migrate":
+		// It can fail halfway.
+		return s.submitRereading(c, r, r.spec.Keys(r.Args, nil), true)
+	case "function|load", "function|delete", "function|flush", "function|restore":
+		return s.script(c, r)
+	}
+	return s.submit(c, r.as(writesKeys), r.Args)
+}
+
+// submitRereading sends a write whose effect is learnt by reading keys again.
+func (s *Server) submitRereading(c *client, r request, keys [][]byte, evenIfFailed bool) bool {
+	k := r.as(writesAny)
+	k.private = true
+	keys = cloneAll(keys)
+	k.then = func(reply resp.Reply, _ shadow.Flight) resp.Reply {
+		if reply.IsError() && (!evenIfFailed || reply.HasCode("NOAUTH") || reply.HasCode("NOPERM")) {
+			s.counts.Writes[shadow.Clean]++
+			return reply
+		}
+		s.counts.Writes[shadow.Doubted]++
+		for _, key := range keys {
+			s.shadow.Doubt(c.login.DB, key, shadow.Unmirrored)
+		}
+		return reply
+	}
+	return s.submit(c, k, nil)
+}
+
+func cloneAll(items [][]byte) [][]byte {
+	clones := make([][]byte, len(items))
+	for i, item := range items {
+		clones[i] = bytes.Clone(item)
+	}
+	return clones
+}
+
+// mirror tells the shadow of an executed write.
+func (s *Server) mirror(db int, spec *command.Spec, args [][]byte, reply resp.Reply, flight shadow.Flight) {
+	s.counts.Writes[s.shadow.Apply(db, spec, args, reply, flight)]++
+}
+
+// submit sends k, if the client's earlier commands and the turn allow it now.
+// args are needed for writesKeys.
+func (s *Server) submit(c *client, k call, args [][]byte) bool {
+	if k.access.writes() && s.logErr != nil {
+		return s.refuse(c, s.misconf())
+	}
+	k.mute = k.mute || (c.mute && k.subscription == nil)
+	if c.tx != nil {
+		s.enqueue(c, k)
+		return true
+	}
+	if len(k.frame) > hugeFrame {
+		k.private, k.barrier = true, true
+	}
+	l := s.linkFor(c, &k)
+	if c.inFlight > 0 && c.via != l {
+		return false
+	}
+	if k.access.writes() {
+		if !s.startWrite(c, l) {
+			return false
+		}
+		s.touch(&k, args)
+	}
+	s.transmit(c, l, k)
+	return true
+}
+
+// startWrite numbers a write on l, or else queues c for the turn.
+func (s *Server) startWrite(c *client, l *link) bool {
+	if !s.admitsWrites() || !s.turn.admits(l) {
+		s.turn.wait(l, c)
+		return false
+	}
+	s.ledger.next()
+	return true
+}
+
+func (s *Server) touch(k *call, args [][]byte) {
+	s.keys = s.keys[:0]
+	if k.access == writesKeys {
+		s.keys = k.spec.Keys(args, s.keys)
+	}
+	s.ledger.touch(s.keys)
+	clear(s.keys)
+}
+
+func (s *Server) misconf() string {
+	return "MISCONF Errors writing to the AOF file: " + s.logErr.Error()
+}
+
+// answer gives a reply of the proxy's own, behind those that are still due.
+func (s *Server) answer(c *client, reply []byte) bool {
+	if c.inFlight > 0 {
+		return false
+	}
+	if !c.mute {
+		s.deliver(c, reply, 0)
+	}
+	return true
+}
+
+// refuse answers with an error instead of running a command. A client that has
+// not logged in learns only that.
+func (s *Server) refuse(c *client, message string) bool {
+	if !s.trusts(c) {
+		message = errNoAuth
+	}
+	return s.reject(c, resp.AppendError(nil, message))
+}
+
+// reject is refuse for a ready frame. As in Redis, it dooms an open transaction.
+func (s *Server) reject(c *client, refusal resp.Reply) bool {
+	if c.tx == nil {
+		return s.answer(c, refusal)
+	}
+	s.doom(c, call{mute: c.mute, then: func(resp.Reply, shadow.Flight) resp.Reply { return refusal }})
+	return true
+}
+
+// unsupported refuses what would break the log or the connection.
+func (s *Server) unsupported(c *client, r request, why string) bool {
+	name := strings.ToUpper(strings.ReplaceAll(r.spec.Name, "|", " "))
+	return s.refuse(c, "ERR aofproxy refuses "+name+": "+why)
+}
+
+// worksWhileLoading lists what shows and changes no data.
+func worksWhileLoading(spec *command.Spec) bool {
+	if spec == nil {
+		return false
+	}
+	name, _, _ := strings.Cut(spec.Name, "|")
+	switch name {
+	case "auth", "hello", "select", "reset", "quit", "client", "acl", "config", "info", "command", "time", "echo",
+		"multi", "exec", "discard", "watch", "unwatch", "slowlog", "latency", "role", "monitor", "publish", "pubsub",
+		"subscribe", "psubscribe", "ssubscribe", "unsubscribe", "punsubscribe", "sunsubscribe":
+		return true
+	}
+	return false
+}
+
+// withoutBackend answers while no backend can be reached.
+func (s *Server) withoutBackend(c *client, r request) bool {
+	name := ""
+	if r.spec != nil {
+		name = r.spec.Name
+	}
+	switch name {
+	case "quit":
+		return s.quit(c)
+	case "info":
+		if s.trusts(c) && (c.greeted || !s.protects(c)) {
+			return s.answer(c, s.infoAlone(c))
+		}
+	case "auth", "hello", "select", "reset", "multi", "watch":
+		// What was pipelined behind these must not run without them, once the backend is back.
+		defer s.end(c)
+	}
+	return s.answer(c, resp.AppendError(nil, errLoading))
+}

@@ -1,0 +1,156 @@
+package proxy
+
+import (
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/aofproxy/aofproxy/internal/config"
+	"github.com/aofproxy/aofproxy/internal/faultfs"
+	"github.com/aofproxy/aofproxy/internal/redistest"
+	"github.com/aofproxy/aofproxy/internal/shadow"
+)
+
+func TestNoReplyShowsAWriteBeforeTheLogHasIt(t *testing.T) {
+	for policy, step := range map[config.Fsync]faultfs.Kind{
+		config.FsyncAlways: faultfs.Sync, config.FsyncEverysec: faultfs.Write, config.FsyncNo: faultfs.Write,
+	} {
+		t.Run(policy.String(), func(t *testing.T) {
+			t.Parallel()
+			r := newRig(t, func(s *config.Settings) { s.Persistence.Fsync = policy })
+			c := r.clients(5)
+			writer, onLane, counter, repeater, unrelated := c[0], c[1], c[2], c[3], c[4]
+			offLane, inMulti, watcher := r.client(), r.client(), r.client()
+			offLane.Must("HELLO", "3")
+			watcher.Must("WATCH", "k")
+			watcher.Must("MULTI")
+			inMulti.Must("MULTI")
+			inMulti.Must("GET", "k")
+
+			release := r.stall(step)
+			writer.Send("SET", "k", "new")
+			r.executed("k", "new")
+			onLane.Send("GET", "k")
+			offLane.Send("GET", "k")
+			counter.Send("DBSIZE")
+			repeater.Send("SET", "k", "new")
+			watcher.Send("EXEC")
+			inMulti.Send("EXEC")
+			unrelated.Send("GET", "other")
+			unrelated.Send("PING")
+			expect(t, unrelated, "$-1", "+PONG")
+			if unrelated.Info("aof_enabled") != "1" {
+				t.Error("INFO does not answer during the stall")
+			}
+			silent(t, "while the disk stalls", writer, onLane, offLane, counter, repeater, watcher, inMulti)
+
+			release()
+			expect(t, writer, "+OK")
+			expect(t, onLane, "$3\r\nnew")
+			expect(t, offLane, "$3\r\nnew")
+			expect(t, counter, ":1")
+			expect(t, repeater, "+OK")
+			expect(t, watcher, "*-1")
+			expect(t, inMulti, "*1\r\n$3\r\nnew")
+		})
+	}
+}
+
+func TestEverysecDoesNotWaitForTheSync(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, nil)
+	r.stall(faultfs.Sync)
+	c := r.client()
+	redistest.Eventually(t, "a sync is stuck", func() bool {
+		c.Must("INCR", "n")
+		return c.Info("aof_pending_bio_fsync") == "1"
+	})
+	c.Must("INCR", "n")
+}
+
+func TestAFailingDiskRefusesWritesAndRecovers(t *testing.T) {
+	for _, step := range []faultfs.Kind{faultfs.Write, faultfs.Sync} {
+		t.Run(string(step), func(t *testing.T) {
+			t.Parallel()
+			r := newRig(t, always)
+			c := r.clients(3)
+			first, second, queued := c[0], c[1], c[2]
+			first.Must("SET", "settled", "1")
+			queued.Must("MULTI")
+			queued.Must("INCR", "n")
+			r.disk.SetHook(func(op faultfs.Op) error {
+				if op.Kind == step {
+					return syscall.EIO
+				}
+				return nil
+			})
+			first.Send("INCR", "n")
+			redistest.Eventually(t, "the failure shows", func() bool { return second.Info("aof_last_write_status") == "err" })
+			if reply := second.Do("INCR", "n"); !reply.HasCode("MISCONF") || !strings.Contains(reply.Text(), syscall.EIO.Error()) {
+				t.Errorf("a write got %q", reply)
+			}
+			if reply := queued.Do("EXEC"); !reply.HasCode("EXECABORT") || !strings.Contains(reply.Text(), "MISCONF") {
+				t.Errorf("a transaction got %q", reply)
+			}
+			second.Send("GET", "settled")
+			expect(t, second, "$1\r\n1")
+			silent(t, "for a write that was not stored", first)
+
+			r.disk.SetHook(nil)
+			expect(t, first, ":1")
+			redistest.Eventually(t, "writes are taken again", func() bool { return !second.Do("INCR", "n").IsError() })
+			r.executed("n", "2")
+			r.logEqualsBackend()
+		})
+	}
+}
+
+// The backend is stopped from answering the re-read, and then dies.
+func TestWritesInDoubtAreDroppedUnacknowledgedIfTheBackendDies(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, nil)
+	c := r.clients(2)
+	doubter, idle := c[0], c[1]
+	doubter.Must("RPUSH", "list", "2", "1")
+	doubter.SendRaw("MULTI\r\nSET half 1\r\nSORT list STORE sorted\r\nCLIENT PAUSE 60000\r\n")
+	expect(t, doubter, "+OK", "+QUEUED", "+QUEUED", "+QUEUED")
+	doubter.Send("EXEC")
+	redistest.Eventually(t, "the key is in doubt", func() bool { return r.server.Report().Writes[shadow.Doubted] == 1 })
+	silent(t, "while in doubt", doubter)
+
+	r.backend.Restart()
+	expectClosed(t, doubter)
+	r.backend.Client(t).Must("PING")
+	redistest.Eventually(t, "the data is back", func() bool { return idle.Do("LLEN", "list").String() == ":2\r\n" })
+	idle.Send("EXISTS", "half", "sorted")
+	expect(t, idle, ":0")
+	r.logEqualsBackend()
+}
+
+func TestAWriteWhoseConnectionIsKilledIsReadBack(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, nil)
+	c := r.clients(2)
+	direct := r.backend.Client(t)
+	direct.Must("CLIENT", "PAUSE", "60000", "WRITE")
+	c[0].Send("SET", "k", "lost")
+	var lane string
+	redistest.Eventually(t, "the write waits in the backend", func() bool {
+		for line := range strings.Lines(direct.Must("CLIENT", "LIST").Text()) {
+			if strings.Contains(line, "flags=b") {
+				lane = strings.TrimPrefix(strings.Fields(line)[0], "id=")
+			}
+		}
+		return lane != ""
+	})
+	// As if the write had run, and only its reply were lost.
+	direct.SendRaw("CLIENT UNPAUSE\r\nCLIENT KILL ID " + lane + "\r\nSET k ran\r\n")
+	expect(t, direct, "+OK", ":1", "+OK")
+	expectClosed(t, c[0])
+	c[1].Send("GET", "k")
+	expect(t, c[1], "$3\r\nran")
+	if doubts := r.server.Report().Shadow.Doubts[shadow.LostReply]; doubts != 1 {
+		t.Errorf("%d keys were read back", doubts)
+	}
+	r.logEqualsBackend()
+}

@@ -1,0 +1,91 @@
+package proxy
+
+import (
+	"hash/maphash"
+
+	"github.com/aofproxy/aofproxy/persist"
+)
+
+// seq numbers writes in the order in which they are sent, which is the order
+// of their execution. 0 is no write.
+type seq uint64
+
+// ledger knows how far each write has got, and which write a read must wait for.
+//
+//	safe ≤ logged ≤ answered ≤ sent
+type ledger struct {
+	sent     seq // handed to a link
+	answered seq // mirrored by the shadow
+	logged   seq // its records are appended to the log
+	safe     seq // the log has released them
+
+	appended queue[logPoint]
+
+	// lastWrite holds the latest write to the keys that hash to each slot, in
+	// any database. A collision only makes a read wait longer.
+	lastWrite [1 << 15]seq
+	// lastWide is the latest write that may have changed any key.
+	lastWide seq
+	seed     maphash.Seed
+}
+
+// logPoint says that the writes up to seq are safe once position is released.
+type logPoint struct {
+	seq      seq
+	position persist.Position
+}
+
+func newLedger() *ledger { return &ledger{seed: maphash.MakeSeed()} }
+
+func (l *ledger) slot(key []byte) *seq {
+	return &l.lastWrite[maphash.Bytes(l.seed, key)%uint64(len(l.lastWrite))]
+}
+
+// next numbers a write.
+func (l *ledger) next() seq {
+	l.sent++
+	return l.sent
+}
+
+// touch notes that the latest write may change keys, or anything if there are none.
+func (l *ledger) touch(keys [][]byte) {
+	if len(keys) == 0 {
+		l.lastWide = l.sent
+	}
+	for _, key := range keys {
+		*l.slot(key) = l.sent
+	}
+}
+
+// settled reports whether every write is safe.
+func (l *ledger) settled() bool { return l.safe == l.sent }
+
+// seenBy returns the latest write that a read of keys, or of anything if there
+// are none, could have seen by now.
+func (l *ledger) seenBy(keys [][]byte) seq {
+	if len(keys) == 0 {
+		return l.sent
+	}
+	latest := l.lastWide
+	for _, key := range keys {
+		latest = max(latest, *l.slot(key))
+	}
+	return latest
+}
+
+// log notes that the records of all answered writes end at position.
+func (l *ledger) log(position persist.Position) {
+	if l.logged < l.answered {
+		l.logged = l.answered
+		l.appended.push(logPoint{l.logged, position})
+	}
+}
+
+// release takes the log's released position, and reports whether safe moved.
+func (l *ledger) release(position persist.Position) bool {
+	before := l.safe
+	for l.appended.len() > 0 && l.appended.front().position <= position {
+		l.safe = l.appended.pop().seq
+	}
+	return l.safe > before
+}

@@ -1,0 +1,104 @@
+package proxy
+
+import (
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/aofproxy/aofproxy/internal/report"
+	"github.com/aofproxy/aofproxy/internal/shadow"
+)
+
+// Ready reports whether clients are being served from complete data.
+func (s *Server) Ready() bool { return s.serving.Load() }
+
+// Report returns the present state, or the last known one if the loop is slow to answer.
+func (s *Server) Report() report.Report {
+	const patience = time.Second
+	if s.loop.Load() != nil {
+		published := make(chan struct{})
+		s.post(func() {
+			s.publishReport()
+			close(published)
+		})
+		select {
+		case <-published:
+		case <-time.After(patience):
+		}
+	}
+	if last := s.lastReport.Load(); last != nil {
+		return *last
+	}
+	return report.Report{}
+}
+
+func (s *Server) publishReport() {
+	r := s.report()
+	s.lastReport.Store(&r)
+}
+
+func (s *Server) report() report.Report {
+	r := report.Report{
+		Counts:    s.counts,
+		BackendUp: s.session != nil,
+		Clients:   s.connected.Load(),
+		Rejected:  s.rejected.Load(),
+		Log:       s.log.Status(),
+		Shadow:    s.tally.earlier,
+		Progress:  s.progress.get(),
+	}
+	if s.shadow != nil {
+		r.Shadow = s.tally.with(s.shadow.Stats())
+	}
+	return r
+}
+
+// tally keeps the shadow's counters running when the shadow is replaced.
+type tally struct {
+	earlier shadow.Stats // the totals when the last shadow went out of service
+	base    shadow.Stats // the present shadow's when it came in
+}
+
+func (t *tally) with(now shadow.Stats) shadow.Stats {
+	now.Changes += t.earlier.Changes - t.base.Changes
+	now.Expired += t.earlier.Expired - t.base.Expired
+	for cause := range now.Doubts {
+		now.Doubts[cause] += t.earlier.Doubts[cause] - t.base.Doubts[cause]
+	}
+	return now
+}
+
+// progress is written by the goroutine that loads, restores or adopts.
+type progress struct {
+	mu     sync.Mutex
+	state  report.Progress
+	logged time.Time
+}
+
+// update also logs, once a second, so that only a long job shows.
+func (p *progress) update(logger zerolog.Logger, phase string, done, total int64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.state.Phase != phase {
+		p.logged = time.Now()
+	}
+	p.state = report.Progress{Phase: phase, Done: done, Total: total}
+	if time.Since(p.logged) >= time.Second {
+		p.logged = time.Now()
+		logger.Info().Str("phase", phase).Int64("done", done).Int64("total", total).
+			Int("percent", int(100*p.state.Ratio())).Msg("loading")
+	}
+}
+
+func (p *progress) finish() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.state = report.Progress{}
+}
+
+func (p *progress) get() report.Progress {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.state
+}

@@ -1,0 +1,135 @@
+package proxy
+
+import (
+	"time"
+
+	"github.com/aofproxy/aofproxy/internal/shadow"
+)
+
+const (
+	tickPeriod = 100 * time.Millisecond
+	// maxBacklog bounds the records that wait for a slow disk.
+	maxBacklog = 64 << 20
+)
+
+// round does the work that events left behind, once for all of them: log, let
+// clients go on, send to the backend, send to clients.
+func (s *Server) round() {
+	s.commit()
+	s.logErr = s.log.Err()
+	s.backlogged = s.logErr == nil && s.log.Backlog() > maxBacklog
+	for more := true; more; more = s.resumable.len() > 0 {
+		for s.resumable.len() > 0 {
+			c := s.resumable.pop()
+			c.resumable = false
+			s.process(c)
+		}
+		s.turn.pass(s.admitsWrites, s.process)
+		s.flushLinks()
+		s.flushClients()
+	}
+	s.settleDoubt()
+	if s.drained != nil && s.idle() {
+		select {
+		case s.drained <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// admitsWrites is false while doubt needs the backend to stand still, and
+// while the disk is far behind.
+func (s *Server) admitsWrites() bool {
+	return s.shadow != nil && !s.shadow.InDoubt() && !s.backlogged
+}
+
+// commit moves the shadow's records to the log.
+func (s *Server) commit() {
+	if s.shadow == nil {
+		return
+	}
+	if records := s.shadow.Records(); len(records) > 0 {
+		s.appended = s.log.Append(records, s.now)
+	}
+	if s.shadow.Open() {
+		return
+	}
+	s.ledger.log(s.appended)
+	if s.rewriteWanted {
+		s.rewriteWanted = false
+		s.startRewrite()
+	}
+}
+
+func (s *Server) startRewrite() {
+	snapshot := s.shadow.Snapshot(s.horizon())
+	s.shadow.ForgetSelect()
+	if err := s.log.StartRewrite(snapshot, s.onLoop); err != nil {
+		snapshot.Close()
+		s.logger.Error().Err(err).Msg("cannot start a rewrite")
+	}
+}
+
+// horizon is the time before which no write is still to be answered. A key
+// whose deadline is later may yet be saved by a PERSIST in flight.
+func (s *Server) horizon() int64 {
+	if l := s.turn.holder; l != nil && l.pending.len() > 0 {
+		return min(l.pending.front().sent, s.now)
+	}
+	return s.now
+}
+
+// settleDoubt re-reads the keys in doubt, once no write is in flight.
+func (s *Server) settleDoubt() {
+	if s.shadow == nil || !s.shadow.InDoubt() || s.turn.holder != nil || s.rereading {
+		return
+	}
+	s.rereading = true
+	keys := s.shadow.Doubted()
+	ask(s, func(b *session) ([]shadow.Item, error) { return b.Reread(b.ctx, keys) }, func(items []shadow.Item) {
+		s.rereading = false
+		s.shadow.Settle(items)
+	})
+}
+
+func (s *Server) idle() bool {
+	for c := range s.clients {
+		if c.inFlight > 0 || c.unsent() > 0 {
+			return false
+		}
+	}
+	return s.ledger.settled()
+}
+
+func (s *Server) tick() {
+	ticker := time.NewTicker(tickPeriod)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-s.life.Done():
+			return
+		case <-ticker.C:
+		}
+		s.onLoop(s.cron)
+		// Expiry goes on in slices, with clients served in between.
+		for more, end := true, time.Now().Add(tickPeriod/4); more && time.Now().Before(end); {
+			s.onLoop(func() { more = s.expire() })
+		}
+	}
+}
+
+func (s *Server) cron() {
+	s.closeIdleLanes()
+	s.keepLinksAlive()
+	if s.shadow != nil && s.drained == nil && s.log.RewriteDue(time.UnixMilli(s.now)) {
+		s.rewriteWanted = true
+	}
+	s.publishReport()
+}
+
+func (s *Server) expire() (more bool) {
+	if s.shadow == nil || s.shadow.Open() || s.backlogged || s.logErr != nil {
+		return false
+	}
+	return s.shadow.Expire(s.horizon())
+}

@@ -1,0 +1,200 @@
+package persist
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/aofproxy/aofproxy/internal/shadow"
+	"github.com/aofproxy/aofproxy/persist/rdb"
+)
+
+// keyspaceSink replays a log into a keyspace.
+type keyspaceSink struct {
+	keyspace *shadow.Keyspace
+	replayer *shadow.Replayer
+}
+
+func (s *keyspaceSink) beginFile() { s.replayer = s.keyspace.Replayer() }
+
+func (s *keyspaceSink) command(args [][]byte, at int64) error { return s.replayer.Replay(args, at) }
+
+// Load reads the log into a new keyspace, which is empty if there is no log. It
+// cuts off a torn tail, and readies the log for Append. progress may be nil.
+//
+// It may be called again, while no rewrite runs and nothing is appended, and then
+// returns all that was appended, whether or not the disk has taken it.
+func (l *Log) Load(ctx context.Context, progress func(done, total int64)) (*shadow.Keyspace, error) {
+	l.io.Lock()
+	defer l.io.Unlock()
+
+	into := &keyspaceSink{keyspace: shadow.New()}
+	into.keyspace.SetDecoder(rdb.DecodeDump)
+	l.mu.Lock()
+	r := &reader{folder: l.folder, manifest: l.manifest, binding: l.binding, sink: into, progress: progress}
+	closed, rewriting, allowTorn := l.closed, l.job != nil, l.settings.LoadTruncated
+	l.mu.Unlock()
+
+	var err error
+	switch {
+	case closed:
+		err = errClosed
+	case rewriting:
+		err = errRewriting
+	case len(r.manifest.parts) == 0:
+	case l.incr != nil:
+		err = l.reload(ctx, r)
+	default:
+		if err = r.read(ctx); err == nil {
+			err = l.resume(r.manifest, r.survey, allowTorn)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return into.keyspace, nil
+}
+
+// reload needs io. It takes from memory what is not written, so that a failing
+// disk does not also keep the backend from being restored.
+func (l *Log) reload(ctx context.Context, r *reader) error {
+	r.lastSize = l.incr.size
+	if err := r.read(ctx); err != nil {
+		return err
+	}
+	path := l.folder.path(r.manifest.last().name)
+	if r.last.good != l.incr.size {
+		return &refusalError{path, r.last.good, "the file no longer holds what was written to it",
+			"check the disk, and start again to load what is left"}
+	}
+
+	l.mu.Lock()
+	written := l.written
+	pending := queue{l.pending.start, slices.Clone(l.pending.data), slices.Clone(l.pending.spans)}
+	l.mu.Unlock()
+	for _, q := range []*queue{&l.taken, &pending} {
+		for records, at := range q.from(written) {
+			f := fileReader{reader: r, path: path, c: cursor{buf: records, end: int64(len(records))}}
+			f.progress = nil
+			if err := f.replay(f.c.end, at); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// resume needs io. It repairs the last file and opens it for appending.
+func (l *Log) resume(m manifest, s survey, allowTorn bool) (err error) {
+	f := l.folder
+	t := s.last
+	if m.last().kind == typeBase {
+		s.sealedSize, t = s.sealedSize+t.size, tail{}
+		if m, err = l.addIncr(m); err != nil {
+			return unwritable(f.logDir(), err)
+		}
+	}
+	path := f.path(m.last().name)
+	if t.good < t.size {
+		if !allowTorn {
+			return &refusalError{path, t.good, fmt.Sprintf("the last %d bytes are a torn write", t.size-t.good), remedyAllow}
+		}
+		kept, err := l.keepTail(m.last().name, t.good)
+		if err != nil {
+			return fmt.Errorf("keep a copy of the torn tail of %s: %w", path, err)
+		}
+		l.logger.Warn().Str("file", path).Int64("offset", t.good).Int64("bytes", t.size-t.good).
+			Str("copy", kept).Msg("cutting off the torn tail of the log")
+	}
+
+	var p *part
+	if err := l.withSpace(func() (err error) { p, err = f.openTail(path, t); return err }); err != nil {
+		return unwritable(path, err)
+	}
+	l.cleanUp(func() error { return l.tidy(m, manifest{obsolete: m.obsolete}) })
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.manifest, l.incr, l.sealedSize, l.untidy = m, p, s.sealedSize, s.untidy
+	l.status.BaseSize = s.baseSize
+	if s.foreign {
+		// A note is a batch, and would hide that the last word was not ours.
+		l.foreign, p.dataEnd = place{m.last().seq, p.size}, 0
+	}
+	l.wakeWriter()
+	return nil
+}
+
+// addIncr completes a manifest of Redis's that lists only a base.
+func (l *Log) addIncr(m manifest) (manifest, error) {
+	f := l.folder
+	seq, err := f.nextSeq(m)
+	if err != nil {
+		return m, err
+	}
+	m.parts = append(slices.Clone(m.parts), partEntry(f.stem, seq, typeIncr))
+	return m, l.each(
+		func() error { return f.replaceFile(f.path(m.last().name), nil) },
+		func() error { return f.replaceFile(f.manifestPath(), m.encode()) },
+	)
+}
+
+func (f folder) tornDir() string { return filepath.Join(f.dir, "torn") }
+
+// keepTail copies a file from offset on, and returns where to.
+func (l *Log) keepTail(name string, offset int64) (string, error) {
+	f := l.folder
+	temp := filepath.Join(f.tornDir(), tempPrefix+"tail")
+	path := filepath.Join(f.tornDir(), fmt.Sprintf("%s-%s-from-%d", time.Now().UTC().Format(timeLayout), name, offset))
+	return path, l.each(
+		func() error { return f.makeDir(f.tornDir()) },
+		func() error { return f.copySynced(f.path(name), offset, temp) },
+		func() error { return f.fs.Rename(temp, path) },
+		func() error { return f.fs.SyncDir(f.tornDir()) },
+	)
+}
+
+// openTail cuts a file back to its sound part, gives it a header if it has none,
+// and syncs it: after kill -9 it may hold writes that only the kernel has, and
+// clients are about to see them.
+func (f folder) openTail(path string, t tail) (*part, error) {
+	var line []byte
+	if t.header == nil {
+		t.header = &header{kindResume, time.Now().UnixMilli(), newID()}
+		line = t.header.append(nil)
+	}
+	if t.good == 0 {
+		// An empty file would be refused, so there must be no moment with one.
+		if err := f.replaceFile(path, line); err != nil {
+			return nil, err
+		}
+		t.good, t.size, line = int64(len(line)), int64(len(line)), nil
+	}
+
+	file, err := f.fs.OpenWrite(path)
+	if err != nil {
+		return nil, err
+	}
+	p := &part{file: file, extent: extent{framer{id: t.header.id}, t.good, t.dataEnd, t.noted}}
+	if t.good < t.size {
+		err = p.rollBack()
+	}
+	if err == nil && line != nil {
+		// The cut is made durable first, or the header could land on the torn bytes.
+		if err = file.Sync(); err == nil {
+			err = p.write(line)
+		}
+		p.size += int64(len(line))
+	}
+	if err == nil {
+		err = file.Sync()
+	}
+	if err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	p.synced = p.size
+	return p, nil
+}

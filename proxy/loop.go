@@ -59,7 +59,7 @@ func findLoop(engine *gnet.Client) (gnet.EventLoop, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer syscall.Close(fds[1])
+	defer func() { _ = syscall.Close(fds[1]) }()
 	end, err := connOf(fds[0])
 	if err != nil {
 		return nil, err
@@ -74,7 +74,7 @@ func findLoop(engine *gnet.Client) (gnet.EventLoop, error) {
 // connOf consumes a socket's descriptor.
 func connOf(fd int) (net.Conn, error) {
 	file := os.NewFile(uintptr(fd), "socket")
-	defer file.Close()
+	defer func() { _ = file.Close() }()
 	return net.FileConn(file)
 }
 

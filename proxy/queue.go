@@ -50,7 +50,8 @@ func (b *buffer) write(p []byte) {
 			// Doubling, unlike append's growth, keeps a huge frame's copies few.
 			target = make([]byte, 0, max(need, 2*b.len(), min(2*need, keptBuffer)))
 		}
-		b.data, b.head = append(target, b.bytes()...), 0
+		target = append(target, b.bytes()...)
+		b.data, b.head = target, 0
 	}
 	b.data = append(b.data, p...)
 }

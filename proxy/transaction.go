@@ -132,11 +132,17 @@ func (s *Server) takeExecHeader(l *link, p *pending, data []byte) int {
 		return n
 	}
 	tx.running = true
+	need := p.seq
 	if p.seq != 0 {
 		s.shadow.Begin()
 	}
+	for _, k := range tx.sent {
+		if p.seq == 0 && k.access != noData {
+			need = max(need, s.seenBy(l, k, nil))
+		}
+	}
 	if !p.mute {
-		s.deliver(p.client, header, p.seq)
+		s.deliver(p.client, header, need)
 	}
 	return n
 }

@@ -45,14 +45,14 @@ func serve(ctx context.Context, settings config.Settings) error {
 	if err != nil {
 		return err
 	}
-	defer server.Close()
+	defer func() { _ = server.Close() }() // Run reports the error.
 	if settings.MetricsListen != "" {
 		listener, err := new(net.ListenConfig).Listen(ctx, "tcp", settings.MetricsListen)
 		if err != nil {
 			return fmt.Errorf("cannot listen on %s (see --metrics-listen): %w", settings.MetricsListen, err)
 		}
 		web := &http.Server{Handler: metrics.Handler(server, buildVersion()), ReadHeaderTimeout: 10 * time.Second}
-		defer web.Close()
+		defer func() { _ = web.Close() }()
 		go func() { _ = web.Serve(listener) }()
 	}
 	return server.Run(ctx)

@@ -84,7 +84,7 @@ func (s *Server) run() {
 	if err != nil {
 		s.t.Fatal(err)
 	}
-	defer log.Close()
+	defer func() { _ = log.Close() }()
 	_, port, _ := net.SplitHostPort(s.Addr)
 	cmd := exec.Command(Binary(s.t), append([]string{
 		"--bind", "127.0.0.1", "--port", port, "--unixsocket", s.Socket, "--dir", s.Dir,

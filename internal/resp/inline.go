@@ -3,6 +3,7 @@ package resp
 import (
 	"bytes"
 	"strconv"
+	"strings"
 )
 
 func (p *Parser) parseInline(buf []byte) (Request, int, error) {
@@ -87,7 +88,7 @@ func unescape(s []byte) (b byte, size int) {
 			return byte(n), 3
 		}
 	}
-	if i := bytes.IndexByte([]byte("nrtba"), s[0]); i >= 0 {
+	if i := strings.IndexByte("nrtba", s[0]); i >= 0 {
 		return "\n\r\t\b\a"[i], 1
 	}
 	return s[0], 1

@@ -3,6 +3,7 @@ package backend
 import (
 	"context"
 	"fmt"
+	"sync"
 
 	"github.com/aofproxy/aofproxy/internal/shadow"
 )
@@ -66,26 +67,23 @@ func copyInto(ks *shadow.Keyspace, c *Conn, in info, progress Progress) error {
 		total += db.keys
 	}
 	progress(phaseAdopt, 0, total)
+	// Storing a page overlaps with fetching the next.
+	pages := make(chan []shadow.Item, 1)
+	var storing sync.WaitGroup
+	storing.Go(func() { putPages(ks, pages) })
+	defer storing.Wait()
+	defer close(pages)
 	f := fetcher{conn: c}
-	var items []shadow.Item
-	var page []*shadow.Item
 	for _, db := range databases {
 		err := c.scan(db.index, func(keys [][]byte) (bool, error) {
-			items, page = items[:0], page[:0]
-			for _, key := range keys {
-				items = append(items, shadow.Item{DB: db.index, Key: key})
+			page, refs := make([]shadow.Item, len(keys)), make([]*shadow.Item, len(keys))
+			for i, key := range keys {
+				page[i], refs[i] = shadow.Item{DB: db.index, Key: key}, &page[i]
 			}
-			for i := range items {
-				page = append(page, &items[i])
-			}
-			if err := f.fill(page); err != nil {
+			if err := f.fill(refs); err != nil {
 				return false, err
 			}
-			for _, it := range items {
-				if it.Value.Type() != shadow.None {
-					ks.Put(it)
-				}
-			}
+			pages <- page
 			done += int64(len(keys))
 			progress(phaseAdopt, min(done, total), total)
 			return true, nil
@@ -96,4 +94,14 @@ func copyInto(ks *shadow.Keyspace, c *Conn, in info, progress Progress) error {
 	}
 	progress(phaseAdopt, total, total)
 	return nil
+}
+
+func putPages(ks *shadow.Keyspace, pages <-chan []shadow.Item) {
+	for page := range pages {
+		for _, it := range page {
+			if it.Value.Type() != shadow.None {
+				ks.Put(it)
+			}
+		}
+	}
 }

@@ -129,7 +129,7 @@ func (p *pipeline) check() error {
 		start := 0
 		for _, end := range b.ends {
 			if r, err := p.conn.receive(); err != nil || r.IsError() {
-				return &commandFailure{db: p.conn.db, frame: b.commands[start:end], reply: bytes.Clone(r), broke: err}
+				return &commandError{db: p.conn.db, frame: b.commands[start:end], reply: bytes.Clone(r), broke: err}
 			}
 			start = end
 		}
@@ -138,18 +138,18 @@ func (p *pipeline) check() error {
 	return nil
 }
 
-// commandFailure is the first command of a pipeline that was not accepted.
-type commandFailure struct {
+// commandError is the first command of a pipeline that was not accepted.
+type commandError struct {
 	db    int
 	frame []byte
 	reply resp.Reply // the refusal, or
 	broke error      // why no reply came
 }
 
-func (f *commandFailure) Error() string { return "a command was not accepted" }
+func (f *commandError) Error() string { return "a command was not accepted" }
 
 // explain turns a failure into an error that names the key and the cause.
-func (s *Session) explain(ctx context.Context, f *commandFailure) error {
+func (s *Session) explain(ctx context.Context, f *commandError) error {
 	args := resp.Split(f.frame, nil)
 	name, subject := describeCommand(f.db, args)
 	if f.broke != nil {

@@ -130,7 +130,8 @@ func (f *fetcher) receive(it *shadow.Item) (int, error) {
 }
 
 // scan calls visit with the unexpired keys of db, a page at a time, until it
-// returns false. A key may come twice. visit may use the connection.
+// returns false. A key may come twice. visit may use the connection, and keep
+// each key.
 func (c *Conn) scan(db int, visit func(keys [][]byte) (more bool, err error)) error {
 	if err := c.use(db); err != nil {
 		return err

@@ -85,7 +85,7 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, progress Progre
 		}
 		return nil
 	})
-	if failure, ok := errors.AsType[*commandFailure](err); ok {
+	if failure, ok := errors.AsType[*commandError](err); ok {
 		err = s.explain(ctx, failure)
 	}
 	if errors.Is(err, errNotNow) {

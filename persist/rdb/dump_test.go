@@ -36,7 +36,7 @@ func double(f float64) string {
 
 // ziplist frames entries that are already encoded. A short string is encoded by str.
 func ziplist(entries ...string) string {
-	b := make([]byte, 10)
+	b := []byte("sizetailNN")
 	tail, previous := len(b), 0
 	for _, e := range entries {
 		tail = len(b)
@@ -57,7 +57,7 @@ func ziplist(entries ...string) string {
 
 // listpack frames entries that are already encoded, each under 128 bytes.
 func listpack(entries ...string) string {
-	b := make([]byte, 6)
+	b := []byte("sizeNN")
 	for _, e := range entries {
 		b = append(append(b, e...), byte(len(e)))
 	}

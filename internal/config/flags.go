@@ -67,6 +67,16 @@ func FlagError(fs *pflag.FlagSet, err error) error {
 	return err
 }
 
+// NoArgs refuses words that belong to no flag. It does not repeat them, as cobra
+// would: one may be a URL, or the second half of a password.
+func NoArgs(args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	return errors.New(`a word on the command line belongs to no flag; write each setting as --name value, ` +
+		`with quotes around a value that has spaces (--save "900 1")`)
+}
+
 func missingValue(f *pflag.Flag) error {
 	kind, _ := pflag.UnquoteUsage(f)
 	return fmt.Errorf("flag --%s needs a value: --%s <%s>", f.Name, f.Name, kind)

@@ -257,8 +257,8 @@ func TestRefusals(t *testing.T) {
 		{input{file: "fsync: no"}, "did you mean appendfsync?"},
 		{input{file: "port: 1"}, "did you mean listen?"},
 		{input{file: "colour: red"}, `unknown setting "colour"; ` + "`aofproxy serve --help`"},
-		{input{file: "appendfsync: alwasy"}, `a.yaml, line 1: appendfsync: bad value "alwasy"`},
-		{input{file: "appendfsync: alwasy", flags: []string{"--appendfsync=no"}}, "did you mean always?"},
+		{input{file: "appendfsync: alwyas"}, `a.yaml, line 1: appendfsync: bad value "alwyas"`},
+		{input{file: "appendfsync: alwyas", flags: []string{"--appendfsync=no"}}, "did you mean always?"},
 		{input{file: "dir: a\nDir: b"}, "line 2: dir is already set on line 1"},
 		{input{file: "dir:"}, "dir: bad value"},
 		{input{file: "dir: [a]"}, "takes one value"},
@@ -322,5 +322,14 @@ func TestRefusals(t *testing.T) {
 		if err == nil || !strings.Contains(err.Error(), c.want) || strings.Contains(err.Error(), secret) {
 			t.Errorf("%q:\n got %v\nwant %s, and no password", c.in, err, c.want)
 		}
+	}
+}
+
+func TestStrayWordsAreRefusedUnquoted(t *testing.T) {
+	if err := NoArgs(nil); err != nil {
+		t.Error(err)
+	}
+	if err := NoArgs([]string{"redis://:hunter2@h"}); err == nil || strings.Contains(err.Error(), "hunter2") {
+		t.Errorf("got %v", err)
 	}
 }

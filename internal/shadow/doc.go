@@ -30,7 +30,7 @@
 // # Storage
 //
 // A database is an extendible hash table of small segments. A segment keeps its
-// keys as records in one block of bytes, so that the collector has no pointer to
+// keys as records in a few blocks of bytes, so that the collector has no pointer to
 // follow per key, and no growth or shrinkage moves more than one segment. A
 // value that is too large for a record lives in a box, as a copy-on-write tree of
 // packed leaves. A snapshot copies a record, or freezes a box, when its walk or

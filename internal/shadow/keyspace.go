@@ -10,7 +10,7 @@ import (
 type Keyspace struct {
 	tables    []*table // sorted by database
 	libraries map[string][]byte
-	spare     []byte
+	pool      blockPool
 	decode    func(payload []byte) (Value, error)
 
 	journal journal
@@ -50,7 +50,7 @@ func (k *Keyspace) locate(db int) (int, bool) {
 func (k *Keyspace) table(db int) *table {
 	i, found := k.locate(db)
 	if !found {
-		k.tables = slices.Insert(k.tables, i, newTable(db, &k.spare))
+		k.tables = slices.Insert(k.tables, i, newTable(db, &k.pool))
 	}
 	return k.tables[i]
 }

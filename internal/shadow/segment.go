@@ -7,13 +7,38 @@ import (
 )
 
 // A segment splits at these bounds, which so bound the work of any one step on a
-// table. With its spare room the block stays within the allocator's size classes.
+// table. With its gaps and the unused ends of its blocks it stays within the 64 KB
+// that a slot can address.
 const (
-	segmentBytes   = 28 << 10
+	segmentBytes   = 40 << 10
 	segmentRecords = 768
-	minBlock       = 2 << 10
 	minSlots       = 8
 )
+
+// Records lie in blocks of one size, and never span two. A segment therefore grows
+// without copying, and any block that one frees suits any other.
+const blockSize = 4 << 10
+
+type block [blockSize]byte
+
+// A blockPool keeps enough free blocks that rearranging a segment makes no garbage.
+type blockPool []*block
+
+const maxPooledBlocks = 32
+
+func (p *blockPool) get() *block {
+	last := len(*p) - 1
+	if last < 0 {
+		return new(block)
+	}
+	b := (*p)[last]
+	(*p)[last], *p = nil, (*p)[:last]
+	return b
+}
+
+func (p *blockPool) put(blocks []*block) {
+	*p = append(*p, blocks[:min(len(blocks), maxPooledBlocks-len(*p))]...)
+}
 
 // A slot points to a record: 15 bits of the key's hash, a mark, and the record's
 // offset plus one. The zero slot is free.
@@ -33,17 +58,20 @@ func (s slot) home(mask int) int { return int(s>>tagShift) & mask }
 // A segment holds the keys whose hashes share their first depth bits.
 type segment struct {
 	slots    []slot // linear probing; the length is a power of two
-	block    []byte // records, and the gaps that removed ones left
+	blocks   [(1 << 16) / blockSize]*block
+	end      int // where the next record goes, counted through the blocks
 	boxes    []*box
 	count    int
-	live     int   // bytes of block that are not gaps
+	live     int   // bytes in records
+	gaps     int   // bytes that removed records left
 	earliest int64 // no deadline here ends before it
 	epoch    uint64
 	depth    uint8
+	pool     *blockPool
 }
 
-func newSegment(depth uint8, count, size int, epoch uint64) *segment {
-	return &segment{slots: make([]slot, slotsFor(count)), block: blockFor(size), earliest: never, epoch: epoch, depth: depth}
+func newSegment(pool *blockPool, depth uint8, count int, epoch uint64) *segment {
+	return &segment{slots: make([]slot, slotsFor(count)), earliest: never, epoch: epoch, depth: depth, pool: pool}
 }
 
 func slotsFor(count int) int {
@@ -54,9 +82,12 @@ func slotsFor(count int) int {
 	return n
 }
 
-func blockFor(size int) []byte { return slices.Grow([]byte(nil), size+size/8) }
+func (s *segment) record(sl slot) record {
+	offset := sl&offsetMask - 1
+	return s.blocks[offset/blockSize][offset%blockSize:]
+}
 
-func (s *segment) record(sl slot) record { return s.block[(sl&offsetMask)-1:] }
+func (s *segment) usedBlocks() []*block { return s.blocks[:(s.end+blockSize-1)/blockSize] }
 
 func (s *segment) records() iter.Seq2[slot, record] {
 	return func(yield func(slot, record) bool) {
@@ -111,16 +142,30 @@ func (s *segment) resize(count int) {
 	}
 }
 
-// add makes a record of room bytes at the end of the block, which has them.
+func (s *segment) hasRoom(room int) bool { return s.end+room <= len(s.usedBlocks())*blockSize }
+
+// claim takes room bytes at the end, and returns sl pointing at them.
+func (s *segment) claim(sl slot, room int) slot {
+	if !s.hasRoom(room) {
+		n := len(s.usedBlocks())
+		s.blocks[n], s.end = s.pool.get(), n*blockSize
+	}
+	s.end += room
+	return sl&^offsetMask | slot(s.end-room+1)
+}
+
+// add makes a record of room bytes. It may move the others.
 func (s *segment) add(sl slot, room int) record {
+	if !s.hasRoom(room) && s.gaps > s.live/16 {
+		s.compact()
+	}
 	if s.count++; s.count > len(s.slots)*3/4 {
 		s.resize(s.count)
 	}
-	offset := len(s.block)
-	s.block = s.block[:offset+room]
 	s.live += room
-	s.place(sl&^offsetMask | slot(offset+1))
-	r := record(s.block[offset:])
+	sl = s.claim(sl, room)
+	s.place(sl)
+	r := s.record(sl)
 	r.setRoom(room)
 	return r
 }
@@ -157,6 +202,7 @@ func (s *segment) remove(i int) {
 	}
 	s.count--
 	s.live -= r.room()
+	s.gaps += r.room()
 	mask := len(s.slots) - 1
 	for j := (i + 1) & mask; s.slots[j] != 0; j = (j + 1) & mask {
 		if (j-s.slots[j].home(mask))&mask >= (j-i)&mask {
@@ -166,35 +212,29 @@ func (s *segment) remove(i int) {
 	s.slots[i] = 0
 }
 
-// packInto moves the records to the empty dst, without their gaps.
-func (s *segment) packInto(dst []byte) []byte {
+// compact closes the gaps.
+func (s *segment) compact() {
+	old := *s
+	s.blocks, s.end, s.gaps = [len(s.blocks)]*block{}, 0, 0
 	for i, sl := range s.slots {
 		if sl != 0 {
-			r := s.record(sl)
-			s.slots[i] = sl&^offsetMask | slot(len(dst)+1)
-			dst = append(dst, r[:r.room()]...)
+			r := old.record(sl)
+			s.slots[i] = s.claim(sl, r.room())
+			copy(s.record(s.slots[i]), r[:r.size()])
 		}
 	}
-	return dst
+	old.free()
 }
 
-// reserve makes room at the end of the block. If closing the gaps is enough,
-// that is done through spare, so that steady churn makes no garbage.
-func (s *segment) reserve(room int, spare *[]byte) {
-	switch need := s.live + room; {
-	case len(s.block)+room <= cap(s.block):
-	case need <= cap(s.block)-cap(s.block)/16:
-		*spare = s.packInto((*spare)[:0])
-		s.block = append(s.block[:0], *spare...)
-	default:
-		s.block = s.packInto(blockFor(need))
-	}
-}
+// free ends the segment's use of its blocks.
+func (s *segment) free() { s.pool.put(s.usedBlocks()) }
 
 // trim gives back the memory that removals have freed.
 func (s *segment) trim() {
-	if cap(s.block) > minBlock && s.live < cap(s.block)/2 {
-		s.block = s.packInto(blockFor(max(s.live, minBlock*3/4)))
-		s.resize(s.count + s.count/4)
+	if s.gaps > max(s.live/2, blockSize) {
+		s.compact()
+		if slotsFor(2*s.count) < len(s.slots) {
+			s.resize(2 * s.count)
+		}
 	}
 }

@@ -12,7 +12,6 @@ type table struct {
 	seed  maphash.Seed
 	dir   []*segment // 1<<depth entries; a shallower segment fills several
 	depth uint8
-	spare *[]byte // shared by the keyspace's tables
 
 	keys, expiring int
 	bytes          int64
@@ -25,8 +24,8 @@ type table struct {
 	walk *walk // while a snapshot still needs keys from here
 }
 
-func newTable(db int, spare *[]byte) *table {
-	t := &table{db: db, seed: maphash.MakeSeed(), dir: []*segment{newSegment(0, 0, 0, 0)}, spare: spare, earliest: never}
+func newTable(db int, pool *blockPool) *table {
+	t := &table{db: db, seed: maphash.MakeSeed(), dir: []*segment{newSegment(pool, 0, 0, 0)}, earliest: never}
 	t.sweep.earliest = never
 	return t
 }
@@ -161,7 +160,6 @@ func (t *table) store(e *entry) {
 		t.split(s, e.hash)
 		s = t.segment(e.hash)
 	}
-	s.reserve(room, t.spare)
 	sl, number := tagOf(e.hash), 0
 	if t.walk != nil {
 		s.enter(t.walk.snapshot.epoch)
@@ -232,19 +230,18 @@ func (t *table) split(s *segment, hash uint64) {
 		t.depth++
 	}
 	var (
-		bit         = 63 - s.depth
-		sides       [segmentRecords]uint8
-		count, size [2]int
+		bit   = 63 - s.depth
+		sides [segmentRecords]uint8
+		count [2]int
 	)
 	for _, r := range s.records() {
 		side := t.hash(r.key(s.boxes)) >> bit & 1
 		sides[count[0]+count[1]] = uint8(side)
 		count[side]++
-		size[side] += r.room()
 	}
 	var halves [2]*segment
 	for side := range halves {
-		halves[side] = newSegment(s.depth+1, count[side], size[side], s.epoch)
+		halves[side] = newSegment(s.pool, s.depth+1, count[side], s.epoch)
 		t.install(halves[side], hash&^(1<<bit)|uint64(side)<<bit)
 	}
 	n := 0
@@ -252,6 +249,7 @@ func (t *table) split(s *segment, hash uint64) {
 		halves[sides[n]].take(s, sl)
 		n++
 	}
+	s.free()
 }
 
 // shrink gives memory back after removals from the segment of hash. It joins no
@@ -264,11 +262,12 @@ func (t *table) shrink(hash uint64) {
 		if buddy.depth != s.depth || !sparse(buddy) {
 			break
 		}
-		joined := newSegment(s.depth-1, s.count+buddy.count, s.live+buddy.live, 0)
+		joined := newSegment(s.pool, s.depth-1, s.count+buddy.count, 0)
 		for _, half := range [...]*segment{s, buddy} {
 			for sl := range half.records() {
 				joined.take(half, sl)
 			}
+			half.free()
 		}
 		if s = joined; s.depth == 0 {
 			t.dir, t.depth = make([]*segment, 1), 0

@@ -23,7 +23,7 @@ const (
 // flag on the root therefore freezes the whole tree, and later writes copy just
 // the path that they take.
 type tree struct {
-	data  []byte // in a leaf
+	data  []byte // in a leaf; a deeper root keeps the empty buffer of a dropped leaf here
 	kids  []tree // in any other node
 	n     int    // pairs
 	size  int    // bytes in all leaves
@@ -196,14 +196,14 @@ func (t *tree) insert(rank int, a, b []byte) {
 		}
 		t.deepen()
 	}
-	t.insertBelow(rank, a, b, size)
+	t.insertBelow(rank, a, b, size, &t.data)
 	if len(t.kids) > fanout {
 		t.deepen()
 		t.splitNode(0)
 	}
 }
 
-func (t *tree) insertBelow(rank int, a, b []byte, size int) {
+func (t *tree) insertBelow(rank int, a, b []byte, size int, spare *[]byte) {
 	t.own()
 	t.n++
 	t.size += size
@@ -217,7 +217,7 @@ func (t *tree) insertBelow(rank int, a, b []byte, size int) {
 		}
 		switch kid := &t.kids[i]; {
 		case !kid.leaf():
-			kid.insertBelow(r, a, b, size)
+			kid.insertBelow(r, a, b, size, spare)
 			if len(kid.kids) > fanout {
 				t.splitNode(i)
 			}
@@ -226,8 +226,11 @@ func (t *tree) insertBelow(rank int, a, b []byte, size int) {
 			kid.splice(r, a, b, size)
 			return
 		case r == 0 || r == kid.n:
-			// A run of pushes goes on filling this leaf like the one before.
-			fresh := tree{data: make([]byte, 0, max(size, min(kid.size, leafBytes))), owned: true}
+			fresh := tree{data: *spare, owned: true}
+			if *spare = nil; cap(fresh.data) < size {
+				// A run of pushes goes on to fill this leaf like the one before.
+				fresh.data = make([]byte, 0, max(size, min(kid.size, leafBytes)))
+			}
 			fresh.splice(0, a, b, size)
 			t.kids = slices.Insert(t.kids, i+min(r, 1), fresh)
 			return
@@ -305,7 +308,7 @@ func (t *tree) remove(from, to int) {
 		*t = tree{}
 		return
 	}
-	t.cut(from, to)
+	t.cut(from, to, &t.data)
 	for len(t.kids) == 1 {
 		only := t.kids[0]
 		only.owned = only.owned && t.owned
@@ -313,7 +316,7 @@ func (t *tree) remove(from, to int) {
 	}
 }
 
-func (t *tree) cut(from, to int) {
+func (t *tree) cut(from, to int, spare *[]byte) {
 	t.own()
 	if t.leaf() {
 		rest := skipPairs(t.data, from)
@@ -328,9 +331,11 @@ func (t *tree) cut(from, to int) {
 		n := min(left, kid.n-r)
 		left -= n
 		if n < kid.n {
-			kid.cut(r, r+n)
+			kid.cut(r, r+n, spare)
 			t.kids[kept] = *kid
 			kept++
+		} else if kid.owned && kid.leaf() && cap(kid.data) <= leafBytes {
+			*spare = kid.data[:0] // a queue needs a leaf at one end as often as it drops one at the other
 		}
 	}
 	t.kids = slices.Delete(t.kids, kept, i)

@@ -73,7 +73,9 @@ func (t *trial) run(guess int, reply resp.Reply) ([]holding, error) {
 	err := c.mirror.run(c)
 	c.finish()
 	after := k.holdings(keys)
-	k.tables = nil
+	for _, key := range keys {
+		k.set(key.db, key.name, Value{}, interval{})
+	}
 	return after, err
 }
 

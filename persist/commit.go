@@ -36,6 +36,11 @@ func (l *Log) carryOut(job *rewrite, src source) (err error) {
 	}
 	if err != nil {
 		l.discard(job, &c)
+		if outOfSpace(err) {
+			// Some file systems say so only at a sync, which cannot be repeated. This
+			// makes room for the next try.
+			_ = l.cleaner.run(l.dropGeneration)
+		}
 		return err
 	}
 

@@ -120,25 +120,29 @@ func (f folder) replaceFile(path string, data []byte) error {
 	return f.fs.SyncDir(f.logDir())
 }
 
-// makeDir makes a folder, and any missing parents, durably.
+// makeDir makes a folder, and any missing parents, durably. One that exists may
+// be the work of a process that was killed before it synced, so the whole path is
+// synced either way.
 func (f folder) makeDir(dir string) error {
 	parent := filepath.Dir(dir)
-	err := f.fs.Mkdir(dir)
-	if errors.Is(err, fs.ErrNotExist) && parent != dir {
-		if err = f.makeDir(parent); err == nil {
-			err = f.fs.Mkdir(dir)
+	if parent == dir {
+		return nil
+	}
+	ours := strings.HasPrefix(dir, f.dir+string(filepath.Separator))
+	if !ours || parent != f.dir {
+		if err := f.makeDir(parent); err != nil {
+			return err
 		}
 	}
+	err := f.fs.Mkdir(dir)
 	if err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	// A folder that exists may be the work of a process that was killed before
-	// this sync. Above the data folder it is the operator's, and may be closed
-	// to us.
-	if err != nil && !strings.HasPrefix(dir, f.dir+string(filepath.Separator)) {
-		return nil
+	// From the data folder up, what exists is the operator's, and may be closed to us.
+	if syncErr := f.fs.SyncDir(parent); ours || err == nil {
+		return syncErr
 	}
-	return f.fs.SyncDir(parent)
+	return nil
 }
 
 // list is List, for which a missing folder is an empty one.

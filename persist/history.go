@@ -67,10 +67,7 @@ func (f folder) expectGeneration(old manifest, reason string) (string, error) {
 		return "", err
 	}
 	to := f.in(dir)
-	if err = f.makeDir(f.historyDir()); err == nil {
-		err = f.makeDir(to.logDir())
-	}
-	if err == nil {
+	if err = f.makeDir(to.logDir()); err == nil {
 		err = to.replaceFile(to.manifestPath(), old.encode())
 	}
 	if err != nil {
@@ -238,7 +235,6 @@ func (l *Log) SetAside(ctx context.Context, ks *shadow.Keyspace) (path string, e
 	m := manifest{parts: []entry{partEntry(f.stem, 1, typeBase), partEntry(f.stem, 1, typeIncr)}}
 	at, id := time.Now().UnixMilli(), newID()
 	err = l.each(
-		func() error { return f.makeDir(f.historyDir()) },
 		func() error { return f.makeDir(to.logDir()) },
 		func() error {
 			_, err := l.writeBase(ctx, to.path(m.parts[0].name), header{kindBase, at, id}, ownedSource(ks))

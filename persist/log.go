@@ -161,6 +161,9 @@ func (l *Log) openFolder() (err error) {
 	case err != nil:
 		return err
 	}
+	if err := l.withSpace(func() error { return f.makeDir(f.logDir()) }); err != nil {
+		return unwritable(f.dir, err)
+	}
 	if err := l.probe(f.logDir()); err != nil {
 		return err
 	}
@@ -176,13 +179,10 @@ func (l *Log) openFolder() (err error) {
 	return err
 }
 
-// probe makes dir, and a file in it.
+// probe proves that files can be made in dir.
 func (l *Log) probe(dir string) error {
 	path := filepath.Join(dir, tempPrefix+"probe")
 	err := l.withSpace(func() error {
-		if err := l.folder.makeDir(dir); err != nil {
-			return err
-		}
 		file, err := l.folder.fs.Create(path)
 		if err != nil {
 			return err

@@ -46,11 +46,11 @@ type Op struct {
 // operation by returning an error, and stalls it by not returning.
 type Hook func(Op) error
 
-// ErrSkip, from a Hook, makes a sync report success without running. It shows
+// ErrSkip from a Hook makes a sync report success without running. It shows
 // that a test would notice if the sync were missing.
 var ErrSkip = errors.New("skip the operation")
 
-// ShortWriteError, from a Hook, lets N bytes of a write through before it fails.
+// ShortWriteError from a Hook lets N bytes of a write through before it fails.
 type ShortWriteError struct {
 	N   int
 	Err error

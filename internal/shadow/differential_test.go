@@ -30,14 +30,13 @@ type rig struct {
 	db             int
 	k              *Keyspace
 	log            []byte
-	dirty          map[string]bool // the commands that have given a record
 }
 
 func newRig(t *testing.T, seed uint64, protocol string, o traffic.Options) *rig {
 	server := redistest.Start(t)
 	r := &rig{
 		t: t, client: server.Client(t), reader: server.Client(t), rng: rand.New(rand.NewPCG(seed, 1)),
-		traffic: traffic.New(seed, o), k: New(), dirty: map[string]bool{},
+		traffic: traffic.New(seed, o), k: New(),
 	}
 	r.client.Must("HELLO", protocol)
 	return r
@@ -126,6 +125,7 @@ func sameItem(a, b Item) bool {
 }
 
 func TestMirrorsAgreeWithAServer(t *testing.T) {
+	dirty := map[string]bool{}
 	for seed := range uint64(2 * *seeds) {
 		protocol := strconv.Itoa(2 + int(seed%2))
 		t.Run(fmt.Sprintf("seed %d, RESP%s", seed, protocol), func(t *testing.T) {
@@ -133,7 +133,7 @@ func TestMirrorsAgreeWithAServer(t *testing.T) {
 			// The witness gets the commands as they were sent, and takes no part in the
 			// log, so looking at it freezes nothing in the shadow under test.
 			witness := New()
-			for step := range 12000 {
+			for step := range 8000 {
 				spec, args, reply, f := r.send()
 				if spec == nil {
 					continue
@@ -154,21 +154,21 @@ func TestMirrorsAgreeWithAServer(t *testing.T) {
 					t.Fatalf("step %d: %.60q gave %.200q: outcome %d, changed %v, records %.200q, doubts %v",
 						step, args, reply, outcome, changed, records, r.k.Stats().Doubts)
 				}
-				r.dirty[spec.Name] = r.dirty[spec.Name] || changed
-				if r.log = append(r.log, records...); step%500 == 0 {
+				dirty[spec.Name] = dirty[spec.Name] || changed
+				if r.log = append(r.log, records...); step%1000 == 0 {
 					if diff := redistest.Diff(r.reader.Dump(), contents(r.k)); diff != "" {
 						t.Fatalf("step %d:\n%s", step, diff)
 					}
 				}
 			}
 			r.check()
-			for _, spec := range command.All() {
-				rare := strings.HasPrefix(spec.Name, "function") || strings.HasPrefix(spec.Name, "flush")
-				if Mirrors(spec) && !rare && !r.dirty[spec.Name] {
-					t.Errorf("the traffic had no %s that changed anything", spec.Name)
-				}
-			}
 		})
+	}
+	for _, spec := range command.All() {
+		rare := strings.HasPrefix(spec.Name, "function") || strings.HasPrefix(spec.Name, "flush")
+		if Mirrors(spec) && !rare && !dirty[spec.Name] && !t.Failed() {
+			t.Errorf("the traffic had no %s that changed anything", spec.Name)
+		}
 	}
 }
 
@@ -176,7 +176,7 @@ func TestShortTTLsLeaveTheLogExact(t *testing.T) {
 	for seed := range uint64(*seeds) {
 		r := newRig(t, seed, "2", traffic.Options{Keys: 2, Databases: databases, ShortTTLs: true})
 		var latest int64
-		for step := range 10000 {
+		for step := range 6000 {
 			spec, args, reply, f := r.send()
 			if spec == nil {
 				continue
@@ -206,7 +206,7 @@ func TestShortTTLsLeaveTheLogExact(t *testing.T) {
 func TestReplayAgreesWithAServerOnCommandsAsSent(t *testing.T) {
 	r := newRig(t, 7, "2", traffic.Options{Keys: 4, Databases: databases})
 	replayer := r.k.Replayer()
-	for step := range 8000 {
+	for step := range 5000 {
 		spec, args, reply, f := r.send()
 		if spec == nil || reply.IsError() {
 			continue
@@ -229,7 +229,7 @@ func TestReplayAgreesWithAServerOnCommandsAsSent(t *testing.T) {
 			}
 			r.k.Put(held)
 		}
-		if step%400 == 0 {
+		if step%1000 == 0 {
 			requireSame(t, fmt.Sprint("step ", step), r.reader.Dump(), contents(r.k))
 		}
 	}

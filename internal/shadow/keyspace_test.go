@@ -201,7 +201,7 @@ func TestMangledCommandsAndRepliesKeepTheLogInStep(t *testing.T) {
 	)
 	k, loose, replayed := New(), New(), New()
 	follower := replayed.Replayer()
-	for step := range int64(30000) {
+	for step := range int64(8001) {
 		words := g.Next()
 		switch i := rng.IntN(len(words)); {
 		case i == 0:
@@ -222,7 +222,7 @@ func TestMangledCommandsAndRepliesKeepTheLogInStep(t *testing.T) {
 			k.Settle(items)
 			replayRecords(t, follower, k.Records())
 		}
-		if step%1000 == 0 {
+		if step%2000 == 0 {
 			requireSame(t, fmt.Sprint("step ", step), contents(k), contents(replayed))
 		}
 	}

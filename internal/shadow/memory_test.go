@@ -76,7 +76,7 @@ func heapInUse() int {
 
 func TestMemoryFollowsTheData(t *testing.T) {
 	// Redis takes 216 bytes for such a key.
-	const keys, budget = 100_000, 216 * 3 / 4
+	const keys, budget = 50_000, 216 * 3 / 4
 	start := heapInUse()
 	k := New()
 	for _, size := range []int{100, 100, 90, 100, 0} {

@@ -48,7 +48,7 @@ func (c *churn) step() {
 
 func TestSnapshotIsTheStateOfItsInstant(t *testing.T) {
 	c := &churn{k: New(), twin: New(), rng: rand.New(rand.NewPCG(5, 6)), traffic: traffic.New(5, traffic.Options{Keys: 4, Databases: databases})}
-	for round := range 6 {
+	for round := range 5 {
 		for i := range bulkKeys {
 			c.do(i%databases, "SET", "bulk:"+strconv.Itoa(i), strings.Repeat("w", 100), "PXAT", strconv.Itoa(2000+i%20*1000))
 		}

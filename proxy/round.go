@@ -65,7 +65,6 @@ func (s *Server) startRewrite() {
 	snapshot := s.shadow.Snapshot(s.horizon())
 	s.shadow.ForgetSelect()
 	if err := s.log.StartRewrite(snapshot, s.onLoop); err != nil {
-		snapshot.Close()
 		s.logger.Error().Err(err).Msg("cannot start a rewrite")
 	}
 }

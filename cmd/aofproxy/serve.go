@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"syscall"
 	"time"
 
@@ -18,6 +19,8 @@ import (
 	"github.com/aofproxy/aofproxy/metrics"
 	"github.com/aofproxy/aofproxy/proxy"
 )
+
+const gcPercent = 15
 
 func serveCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -41,6 +44,11 @@ func serveCommand() *cobra.Command {
 }
 
 func serve(ctx context.Context, settings config.Settings) error {
+	// Most of the heap is the shadow, which is long-lived and has few pointers.
+	// Collecting early costs little, and keeps garbage from doubling the memory.
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(gcPercent)
+	}
 	server, err := proxy.Open(settings, newLogger(settings))
 	if err != nil {
 		return err

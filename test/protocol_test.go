@@ -31,7 +31,9 @@ type pair struct {
 
 func (w twins) pair() pair { return pair{w.t, w.client(), w.bare.Client(w.t)} }
 
-// same sends commands, each given as words, as one pipeline, and compares the replies.
+// same sends commands, each given as words, to the proxy as one pipeline, and
+// compares the replies. The bare server gets them one by one, because Redis 7.4.1
+// and Valkey 8.0.1 leave a failed AUTH unanswered if it is behind another reply.
 func (c pair) same(commands ...string) {
 	c.t.Helper()
 	var pipeline []byte
@@ -39,9 +41,8 @@ func (c pair) same(commands ...string) {
 		pipeline = resp.AppendCommand(pipeline, strings.Fields(command)...)
 	}
 	c.proxied.SendRaw(string(pipeline))
-	c.bare.SendRaw(string(pipeline))
 	for _, command := range commands {
-		equal(c.t, command, c.proxied.Receive().String(), c.bare.Receive().String())
+		equal(c.t, command, c.proxied.Receive().String(), c.bare.Do(strings.Fields(command)...).String())
 	}
 }
 

@@ -67,7 +67,7 @@ func newClient(conn net.Conn) *client {
 }
 
 func (c *client) opened(s *Server, conn gnet.Conn) {
-	if c.gone {
+	if c.shut {
 		hangUp(conn)
 		return
 	}
@@ -181,7 +181,7 @@ func (s *Server) mayGoOn(c *client) bool {
 
 // trusts reports whether the client has logged in, or would not have to.
 func (s *Server) trusts(c *client) bool {
-	return c.loggedIn || (c.own == nil && !s.loginRequired)
+	return c.loggedIn || !s.loginRequired
 }
 
 func (s *Server) refuseProtocol(c *client, err error) {

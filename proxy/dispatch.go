@@ -87,7 +87,7 @@ func (s *Server) route(c *client, r request) bool {
 	case r.spec.Route == command.Private:
 		return s.private(c, r)
 	case c.onlySubscribes():
-		return s.submit(c, r.private(), nil)
+		return s.refuseWhileSubscribed(c, r)
 	case r.spec.Route == command.Block:
 		return s.block(c, r)
 	default:

@@ -4,7 +4,8 @@ import "github.com/aofproxy/aofproxy/internal/backend"
 
 const (
 	// laneStall is how long, in milliseconds, a lane may owe a reply before
-	// reads go round it: it may be stuck behind a script or a CLIENT PAUSE.
+	// reads go round it: it may be stuck behind a script, or a pause
+	// that did not come through the proxy.
 	laneStall = 100
 	// laneLinger is how long a lane that nobody uses stays open.
 	laneLinger = 60_000
@@ -56,7 +57,10 @@ func (s *Server) linkFor(c *client, k *call) *link {
 	case l == nil:
 		s.openLane(n)
 		return c.own
-	case !k.access.writes() && c.inFlight == 0 && l.pending.len() > 0 && s.now-l.pending.front().sent > laneStall:
+	case k.access.writes():
+	case s.now < s.session.pausedUntil:
+		return c.own
+	case c.inFlight == 0 && l.pending.len() > 0 && s.now-l.pending.front().sent > laneStall:
 		return c.own
 	}
 	return l

@@ -20,6 +20,8 @@ type identity struct {
 	// unsure: a HELLO failed, perhaps after logging in. Who the client is now,
 	// only its own link knows.
 	unsure bool
+	// unnamed: the link is to be reintroduced, once the command in flight is done.
+	unnamed bool
 
 	tx            *transaction
 	subscriptions subscriptions
@@ -60,7 +62,7 @@ func (s *Server) dial(c *client) {
 		case l == nil:
 			c.farewell = greeting.Refusal
 			s.end(c)
-		case !c.greeted && greeting.LoggedIn && s.protects(c):
+		case !c.loggedIn && greeting.LoggedIn && s.protects(c):
 			s.rejected.Add(1)
 			c.farewell = resp.AppendError(nil, errProtected)
 			s.end(c)
@@ -80,6 +82,7 @@ func (s *Server) loggedInAs(c *client, user, password string) {
 // reintroduce gives the link back the name by which a later session finds it,
 // and learns whether it is logged in. No ACL can deny HELLO.
 func (s *Server) reintroduce(c *client) {
+	c.unnamed = false
 	frame := resp.AppendArray(nil, 4)
 	frame = resp.AppendBulkInt(resp.AppendBulk(frame, "HELLO"), int64(c.login.Protocol))
 	frame = resp.AppendBulk(resp.AppendBulk(frame, "SETNAME"), s.session.Name("client"))
@@ -101,11 +104,8 @@ func (s *Server) auth(c *client, r request) bool {
 		user = string(r.Args[1])
 	}
 	return s.submit(c, r.changing(onSuccess(func() {
-		introduced := c.loggedIn
+		c.unnamed = c.unnamed || !c.loggedIn
 		s.loggedInAs(c, user, password)
-		if !introduced {
-			s.reintroduce(c)
-		}
 	})), nil)
 }
 
@@ -125,7 +125,7 @@ func (s *Server) hello(c *client, r request) bool {
 		}
 	}
 	return s.submit(c, r.changing(func(reply resp.Reply, _ shadow.Flight) resp.Reply {
-		introduce := named || (logins > 0 && !c.loggedIn)
+		c.unnamed = c.unnamed || named || (logins > 0 && !c.loggedIn)
 		if protocol, ok := reply.Field("proto").Int(); ok {
 			c.login.Protocol = int(protocol)
 			if named {
@@ -139,9 +139,6 @@ func (s *Server) hello(c *client, r request) bool {
 			c.unsure = true
 		}
 		s.chooseLane(c)
-		if introduce {
-			s.reintroduce(c)
-		}
 		return reply
 	}), nil)
 }
@@ -149,10 +146,9 @@ func (s *Server) hello(c *client, r request) bool {
 func (s *Server) reset(c *client, r request) bool {
 	c.mute = false
 	return s.submitNow(c, r.changing(onSuccess(func() {
-		c.identity = identity{login: backend.Login{Protocol: 2}, greeted: true, loggedIn: !s.loginRequired}
+		c.identity = identity{login: backend.Login{Protocol: 2}, greeted: true, loggedIn: !s.loginRequired, unnamed: true}
 		c.own.db = 0
 		s.leaveLane(c)
-		s.reintroduce(c)
 	})))
 }
 
@@ -166,10 +162,7 @@ func (s *Server) selectDB(c *client, r request) bool {
 
 func (s *Server) setName(c *client, r request) bool {
 	name := string(r.Args[2])
-	return s.submit(c, r.changing(onSuccess(func() {
-		c.name = name
-		s.reintroduce(c)
-	})), nil)
+	return s.submit(c, r.changing(onSuccess(func() { c.name, c.unnamed = name, true })), nil)
 }
 
 func (s *Server) getName(c *client, r request) bool {
@@ -218,7 +211,7 @@ func askFor[T any](s *Server, c *client, question func(*session) (T, error), use
 // and else gives c the backend's refusal. c has nothing in flight.
 func (s *Server) authorize(c *client, r request, allowed func()) {
 	if !c.loggedIn || c.unsure {
-		s.refuse(c, "NOPERM the last HELLO failed, so the user is unknown: log in again")
+		s.refuse(c, "NOPERM aofproxy cannot tell which user this is: log in again")
 		return
 	}
 	login, args := c.login, r.clone().Args

@@ -18,8 +18,7 @@ func (s *Server) private(c *client, r request) bool {
 		return s.reset(c, r)
 	}
 	if c.onlySubscribes() {
-		return s.refuse(c, "ERR Can't execute '"+r.spec.Name+
-			"': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context")
+		return s.refuseWhileSubscribed(c, r)
 	}
 	switch r.spec.Name {
 	case "auth":
@@ -42,6 +41,11 @@ func (s *Server) private(c *client, r request) bool {
 	case "client|tracking", "client|no-touch", "client|no-evict", "client|capa", "readonly", "asking":
 		// Their state is on the client's own link, so its commands must be too.
 		return s.submit(c, r.changing(onSuccess(func() { c.pinned = true })), nil)
+	case "client|pause":
+		ms, _ := resp.ParseInt(r.Args[2])
+		return s.submit(c, r.changing(onSuccess(func() { s.session.pausedUntil = max(s.session.pausedUntil, s.now+ms) })), nil)
+	case "client|unpause":
+		return s.submit(c, r.changing(onSuccess(func() { s.session.pausedUntil = 0 })), nil)
 	case "monitor":
 		return s.monitor(c, r)
 	case "replconf":

@@ -47,6 +47,11 @@ func isSubscription(name string) bool {
 // onlySubscribes reports whether the backend takes nothing else from the client.
 func (i *identity) onlySubscribes() bool { return i.login.Protocol == 2 && i.subscriptions.any() }
 
+func (s *Server) refuseWhileSubscribed(c *client, r request) bool {
+	return s.refuse(c, "ERR Can't execute '"+r.spec.Name+
+		"': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context")
+}
+
 func (s *Server) subscribe(c *client, r request) bool {
 	k := r.changing(nil)
 	k.subscription = &subscription{word: r.spec.Name, left: len(r.Args) - 1}

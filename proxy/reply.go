@@ -67,9 +67,11 @@ func (s *Server) answered(l *link, p *pending, reply resp.Reply) {
 	if p.then != nil {
 		reply = p.then(reply, flight)
 	}
-	if !p.mute {
-		s.deliver(p.client, reply, need)
+	if p.mute {
+		// A later reply, such as that to CLIENT REPLY ON, stands for this one too.
+		reply = nil
 	}
+	s.deliver(p.client, reply, need)
 }
 
 // seenBy returns the latest write that a read on l could have seen.
@@ -104,6 +106,9 @@ func (s *Server) retire(l *link) {
 	c := p.client
 	if c.inFlight--; c.inFlight == 0 {
 		c.barrier = false
+		if c.unnamed && c.own != nil {
+			s.reintroduce(c)
+		}
 	}
 	if c.stalled || c.ending {
 		s.resume(c)

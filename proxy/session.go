@@ -23,6 +23,7 @@ type session struct {
 	links         map[*link]struct{}
 	facts         facts
 	lastHeartbeat int64
+	pausedUntil   int64 // by CLIENT PAUSE
 	// learnt holds what the backend said of commands that the table lacks.
 	learnt map[string]backend.CommandInfo
 	// tainted: the session ended with changes in the shadow that are not in the log.
@@ -100,7 +101,7 @@ func (s *Server) runSession(b *session, loaded func() (*shadow.Keyspace, error),
 		s.workers.Go(func() { s.followFacts(b) })
 	}
 	s.onLoop(func() { s.session = b })
-	s.workers.Go(func() { b.cancel(watch(b, settings.Backend)) })
+	s.workers.Go(func() { b.cancel(watch(b)) })
 
 	ks, err := loaded()
 	if err != nil {
@@ -133,10 +134,9 @@ func (s *Server) runSession(b *session, loaded func() (*shadow.Keyspace, error),
 
 // watch returns when the backend is gone. It keeps a silent connection open, so
 // that a restart is noticed at once even if no client is connected.
-func watch(b *session, own config.Endpoint) error {
-	login := backend.Login{User: own.User, Password: own.Password, Explicit: own.Password != "", Protocol: 2}
+func watch(b *session) error {
 	for b.ctx.Err() == nil {
-		conn, _, err := b.Open(b.ctx, "sentry", login)
+		conn, _, err := b.Open(b.ctx, "sentry", b.OwnLogin())
 		if errors.Is(err, backend.ErrGone) {
 			return err
 		}
@@ -181,10 +181,10 @@ func (s *Server) dropSession(cause error) {
 	}
 	s.turn.reset(s.resume)
 	for c := range s.clients {
-		unsure := c.out.cut(s.ledger.logged)
+		unsure := c.out.cut(s.ledger.logged) || c.unspoken > s.ledger.logged
 		if unsure || c.inFlight > 0 || c.owed || c.parked != nil || c.tied() || c.unsure {
-			c.farewell = nil
 			s.end(c)
+			c.farewell = nil
 		}
 		c.inFlight, c.barrier, c.busy, c.owed = 0, false, 0, false
 		s.markFresh(c)

@@ -54,13 +54,17 @@ func (s *Server) configSet(c *client, r request) bool {
 		return s.submit(c, r.private(), nil)
 	}
 	var ours [][2]string
+	var password *string
 	theirs := slices.Clone(r.Args[:2])
 	for pair := range slices.Chunk(r.Args[2:], 2) {
-		name := strings.ToLower(string(pair[0]))
+		name, _, _ := strings.Cut(strings.ToLower(string(pair[0])), "\x00")
 		if _, isOurs := s.settings.Get(name); isOurs {
 			ours = append(ours, [2]string{name, string(pair[1])})
 		} else {
 			theirs = append(theirs, pair...)
+		}
+		if name == "requirepass" {
+			password = new(string(pair[1]))
 		}
 	}
 	apply := func() resp.Reply {
@@ -79,6 +83,9 @@ func (s *Server) configSet(c *client, r request) bool {
 	k := r.changing(func(reply resp.Reply, _ shadow.Flight) resp.Reply {
 		if reply.IsError() {
 			return reply
+		}
+		if password != nil {
+			s.session.FollowPassword(*password)
 		}
 		if !s.session.facts.hidden {
 			askFor(s, c, readFacts, func(f facts) { s.session.facts = f })

@@ -19,9 +19,12 @@ type socket struct {
 	slow *slowWrite
 
 	paused     bool
+	shut       bool
 	inputEnded bool
 	// largest is the largest reply since the output was last empty.
 	largest int
+	// unspoken is the need of replies that were dropped, which the next inherits.
+	unspoken seq
 	// farewell is sent behind the last reply.
 	farewell []byte
 }
@@ -105,7 +108,7 @@ func (k *socket) close() {
 	} else if k.fd >= 0 {
 		_ = syscall.Close(k.fd)
 	}
-	k.conn, k.fd, k.slow = nil, -1, nil
+	k.conn, k.fd, k.slow, k.shut = nil, -1, nil, true
 }
 
 // unsent counts the bytes of replies that have not reached the socket.
@@ -120,8 +123,10 @@ func (c *client) unsent() int64 {
 // deliver queues a reply that may leave once need is safe.
 func (s *Server) deliver(c *client, reply []byte, need seq) {
 	if c.fd < 0 || len(reply) == 0 {
+		c.unspoken = max(c.unspoken, need)
 		return
 	}
+	need, c.unspoken = max(need, c.unspoken), 0
 	waiting := c.unsent()
 	if waiting == 0 {
 		c.largest = 0
@@ -156,7 +161,9 @@ func (s *Server) flushClients() {
 		clear(s.held)
 		s.held = s.held[:0]
 	}
-	for _, c := range s.fresh {
+	// The list can grow on the way.
+	for i := 0; i < len(s.fresh); i++ {
+		c := s.fresh[i]
 		c.fresh = false
 		s.send(c)
 		if c.out.holds.len() > 0 && !c.held {

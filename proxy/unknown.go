@@ -18,6 +18,10 @@ type lesson struct {
 // unknown routes a command that the table lacks (a module's, a newer server's,
 // or a renamed one) by what the backend says of it.
 func (s *Server) unknown(c *client, r request) bool {
+	// The backend's tables match such a name, or not, by the luck of its hash.
+	if name, _, cut := bytes.Cut(r.Args[0], []byte{0}); cut {
+		return s.refuse(c, "ERR unknown command '"+shortened(name)+"', with args beginning with: ")
+	}
 	if c.lesson == nil || c.lesson.session != s.session {
 		if !s.learn(c, r) {
 			return false
@@ -49,9 +53,9 @@ func (s *Server) learn(c *client, r request) bool {
 
 func (s *Server) routeLearnt(c *client, r request, info backend.CommandInfo) bool {
 	refuse := func(why string) bool {
-		return s.refuse(c, "ERR aofproxy refuses '"+string(r.Args[0][:min(len(r.Args[0]), 128)])+"': "+why)
+		return s.refuse(c, "ERR aofproxy refuses '"+shortened(r.Args[0])+"': "+why)
 	}
-	if info.Failure.HasCode("BUSY") {
+	if info.Failure.HasCode("BUSY") || info.Failure.Text() == "ERR unknown subcommand" {
 		return s.reject(c, info.Failure)
 	}
 	if info.Failure != nil {
@@ -78,6 +82,8 @@ func (s *Server) routeLearnt(c *client, r request, info backend.CommandInfo) boo
 	}
 	return s.submitRereading(c, r, info.Keys, true)
 }
+
+func shortened(name []byte) string { return string(name[:min(len(name), 128)]) }
 
 func isUnknown(reply resp.Reply) bool {
 	return reply.IsError() && bytes.HasPrefix(reply.Bytes(), []byte("ERR unknown command"))

@@ -121,6 +121,9 @@ func (s *Session) Describe(ctx context.Context, args [][]byte) (CommandInfo, err
 		if len(args) == 1 {
 			return CommandInfo{Malformed: true}, nil
 		}
+		if bytes.ContainsAny(args[1], "|\x00") {
+			return CommandInfo{Failure: resp.AppendError(nil, "ERR unknown subcommand")}, nil
+		}
 		r, err = s.Query(ctx, "COMMAND", "INFO", name+"|"+string(args[1]))
 	}
 	if err != nil || r.IsError() {

@@ -38,9 +38,10 @@ type Session struct {
 	// Three connections, so that neither Verify nor Do waits behind bulk work.
 	watch, control, data *link
 
-	noDryRun atomic.Bool // ACL DRYRUN is not to be had
-	noHello  atomic.Bool // HELLO is renamed away
-	hushed   atomic.Bool // no heartbeats, while the backend's input is being watched
+	password atomic.Pointer[string] // set at run time
+	noDryRun atomic.Bool            // ACL DRYRUN is not to be had
+	noHello  atomic.Bool            // HELLO is renamed away
+	hushed   atomic.Bool            // no heartbeats, while the backend's input is being watched
 
 	mu        sync.Mutex
 	nextProbe *probe // asked for, and not yet sent
@@ -154,12 +155,27 @@ func (s *Session) warnOfPersistence(c *Conn, in info) error {
 	return nil
 }
 
+// OwnLogin returns the login for the proxy's own connections.
+func (s *Session) OwnLogin() Login {
+	user, password := s.endpoint.User, s.endpoint.Password
+	if changed := s.password.Load(); changed != nil {
+		user, password = "", *changed
+	}
+	return Login{User: user, Password: password, Explicit: user != "" || password != "", Protocol: 2}
+}
+
+// FollowPassword notes that a client has set requirepass, so that the session
+// can still dial. The next session starts from the settings again.
+func (s *Session) FollowPassword(password string) {
+	if user := s.endpoint.User; user == "" || user == "default" {
+		s.password.Store(&password)
+		s.log.Warn().Msg("a client changed the password that the proxy uses; if the backend keeps it, change backend-password too")
+	}
+}
+
 // login makes c one of the proxy's own connections.
 func (s *Session) login(c *Conn, role string) error {
-	ep := s.endpoint
-	g, err := s.greet(c, role, Login{
-		User: ep.User, Password: ep.Password, Explicit: ep.User != "" || ep.Password != "", Protocol: 2,
-	})
+	g, err := s.greet(c, role, s.OwnLogin())
 	if err == nil && g.Refusal != nil {
 		return refusal("AUTH", g.Refusal)
 	}

@@ -46,8 +46,12 @@ func ParseFloat(b []byte) (float64, bool) {
 	return f, err == nil && !math.IsNaN(f)
 }
 
-// Is reports whether arg is word in any letter case. The word is in lower case.
+// Is reports whether Redis takes arg for the keyword word, which is in lower
+// case: in any letter case, and with anything behind a NUL byte.
 func Is(arg []byte, word string) bool {
+	if len(arg) > len(word) && arg[len(word)] == 0 {
+		arg = arg[:len(word)]
+	}
 	if len(arg) != len(word) {
 		return false
 	}

@@ -59,7 +59,7 @@ func (k *Keyspace) apply(c *call, spec *command.Spec) Outcome {
 	before := k.journal.bookmark()
 	if err := c.mirror.run(c); err != nil {
 		k.journal.rewind(before)
-		return k.doubtKeys(c, causeOf(err), true)
+		return k.doubtKeys(c, causeOf(err), c.touched || causeOf(err) == Contradiction)
 	}
 	if k.journal.records > before.records {
 		k.changes++

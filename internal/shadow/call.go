@@ -49,6 +49,8 @@ type call struct {
 	// unsure counts the keys that were removed before a blind command without
 	// knowing whether the backend still had them.
 	unsure int
+	// touched says that a key was opened for writing, and so may have changed.
+	touched bool
 
 	keys    []keyRef
 	entries []*entry
@@ -69,7 +71,7 @@ func (c *call) finish() {
 	if len(c.entries) > maxIdleScratch/8 {
 		c.entries = nil
 	}
-	c.args, c.reply, c.unsure = nil, nil, 0
+	c.args, c.reply, c.unsure, c.touched = nil, nil, 0, false
 	c.keys, c.words, c.digits, c.hashes = emptied(c.keys), emptied(c.words), emptied(c.digits), emptied(c.hashes)
 }
 
@@ -103,6 +105,7 @@ func (c *call) release() {
 // open returns a key of any type in any database.
 func (c *call) open(db int, key []byte, toWrite bool) *entry {
 	e := c.entry()
+	c.touched = c.touched || toWrite
 	c.k.table(db).load(e, key, toWrite)
 	return e
 }

@@ -159,7 +159,9 @@ func expire(c *call, form timeForm) error {
 	if err := c.expectBool(true); err != nil {
 		return err
 	}
-	return c.setDeadline(e, x)
+	err = c.setDeadline(e, x)
+	c.touched = err == nil // It fails before any change.
+	return err
 }
 
 func persist(c *call) error { return c.expectBool(c.clearDeadline(c.open(c.db, c.args[1], true))) }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+	"strconv"
 )
 
 // A Cause is the reason why a key was put in doubt.
@@ -83,7 +84,7 @@ func (k *Keyspace) Doubted() []Key {
 }
 
 // Settle takes what the backend holds for the doubted keys, where a value of type
-// None is an absent key, and logs each key whole unless the log has it right. That
+// None is an absent key, and logs of each key what the log has wrong. That
 // closes the transaction, unless doubt is left: about a key that is not among the
 // items, or that was doubted again after the last call of Doubted.
 func (k *Keyspace) Settle(items []Item) {
@@ -99,11 +100,17 @@ func (k *Keyspace) Settle(items []Item) {
 			it.Value, it.Deadline = Value{}, 0
 		}
 		held, deadline := k.frozen(it.DB, it.Key)
-		if !d.diverged && deadline.lo <= it.Deadline && it.Deadline <= deadline.hi && held.Equal(it.Value) {
+		switch {
+		case d.diverged || !held.Equal(it.Value):
+			k.journal.addItem(it)
+		case deadline.lo <= it.Deadline && it.Deadline <= deadline.hi:
 			continue
+		case it.Deadline == 0:
+			k.journal.add(it.DB, "PERSIST", it.Key)
+		default:
+			k.journal.add(it.DB, "PEXPIREAT", it.Key, strconv.AppendInt(nil, it.Deadline, 10))
 		}
 		k.Put(it)
-		k.journal.addItem(it)
 		k.changes++
 	}
 	if len(k.doubts) == 0 {

@@ -109,7 +109,7 @@ func (w *baseWriter) flushIfFull(records []byte) ([]byte, error) {
 }
 
 func (w *baseWriter) flush(records []byte) error {
-	w.out = w.framer.appendBatch(w.out, records, w.at, w.synced)
+	w.out = w.framer.appendBatch(w.out, w.size, records, w.at, w.synced)
 	if err := w.write(); err != nil {
 		return err
 	}
@@ -121,7 +121,7 @@ func (w *baseWriter) flush(records []byte) error {
 }
 
 func (w *baseWriter) finish() error {
-	w.out = w.framer.appendEnd(w.out, w.at, w.size+int64(len(w.out)))
+	w.out = w.framer.appendEnd(w.out, w.size, w.at)
 	if err := w.write(); err != nil {
 		return err
 	}

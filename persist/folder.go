@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/aofproxy/aofproxy/persist/vfs"
 )
@@ -228,25 +229,25 @@ func (f folder) nextSeq(m manifest) (int64, error) {
 	return seq + 1, err
 }
 
-// sweep removes the files that an interrupted rewrite left beside the log. A
-// file that is newer than the log and not ours stays: it may be data that a
-// damaged manifest has lost sight of.
-func (f folder) sweep(live manifest) error {
+// sweep clears away the files of a log that the manifest does not list. Those
+// that are newer than the log go only if a rewrite was seen to be cut off. Else
+// they may hold the latest writes, as when an older log was copied over them.
+func (l *Log) sweep(live manifest) error {
+	f := l.folder
 	names, err := f.list(f.logDir())
 	for _, name := range names {
 		e, ok := parsePartName(f.stem, name)
 		if !ok || live.lists(name) {
 			continue
 		}
-		stale := slices.ContainsFunc(live.parts, func(p entry) bool { return p.kind == e.kind && p.seq > e.seq })
-		if !stale {
-			head, _ := f.readHead(f.path(name), maxLine)
-			h, ok := leadingHeader(head)
-			stale = ok && h.kind != kindResume
-		}
-		if stale {
+		if slices.ContainsFunc(live.parts, func(p entry) bool { return p.kind == e.kind && p.seq > e.seq }) ||
+			slices.ContainsFunc(l.abandoned, func(p entry) bool { return p.name == name }) {
 			err = errors.Join(err, f.fs.RemoveAll(f.path(name)))
+			continue
 		}
+		aside := filepath.Join(f.tornDir(), time.Now().UTC().Format(timeLayout)+"-"+name)
+		l.logger.Warn().Str("file", name).Str("moved_to", aside).Msg("a file is newer than the log, and the manifest does not list it")
+		err = errors.Join(err, f.makeDir(f.tornDir()), f.fs.Rename(f.path(name), aside), f.fs.SyncDir(f.tornDir()))
 	}
 	return err
 }

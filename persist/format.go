@@ -84,7 +84,7 @@ func parseHeader(line []byte) (h header, version string, ok bool) {
 	if version = string(fields[0]); version != formatVersion {
 		return h, version, true
 	}
-	if len(fields) != 4 {
+	if len(fields) < 4 {
 		return h, "", false
 	}
 	h.kind = string(fields[1])
@@ -99,7 +99,8 @@ type batchLine struct {
 	end    bool
 	length int64 // of the records that follow the line
 	at     int64
-	synced int64 // in an end line: the line's own offset
+	synced int64
+	offset int64 // the line's own
 	sum    uint32
 	// seed is the checksum of the line's own fields, to be continued over the
 	// records.
@@ -113,14 +114,15 @@ func parseBatchLine(line []byte, id uint32) (b batchLine, ok bool) {
 		return b, false
 	}
 	rest := covered[len(batchTag):]
-	for _, field := range [...]*int64{&b.length, &b.at, &b.synced} {
+	for _, field := range [...]*int64{&b.length, &b.at, &b.synced, &b.offset} {
 		if *field, rest, ok = cutNumber(rest); !ok || !hasPrefix(rest, " ") {
 			return b, false
 		}
 		rest = rest[1:]
 	}
+	// Further fields are for later releases.
 	b.sum, b.seed = sum, crc32.Update(id, castagnoli, covered)
-	return b, len(rest) == 0
+	return b, true
 }
 
 // parseStamp reads Redis's own time annotation.
@@ -140,8 +142,9 @@ type framer struct {
 	stamped int64
 }
 
-// appendBatch appends records, which are whole commands, as one batch.
-func (f *framer) appendBatch(dst, records []byte, at, synced int64) []byte {
+// appendBatch appends records, which are whole commands, as one batch. dst will
+// be written at offset.
+func (f *framer) appendBatch(dst []byte, offset int64, records []byte, at, synced int64) []byte {
 	at = max(at, 0)
 	// The stamp stays outside the batch, so that redis-check-aof, truncating to a
 	// time, cuts between two batches.
@@ -149,15 +152,15 @@ func (f *framer) appendBatch(dst, records []byte, at, synced int64) []byte {
 		f.stamped = second + 1
 		dst = append(strconv.AppendInt(append(dst, stampTag...), second, 10), "\r\n"...)
 	}
-	return f.appendSummed(dst, batchTag, records, at, synced)
+	return f.appendSummed(dst, offset, batchTag, records, at, synced)
 }
 
-// appendEnd appends the line that proves a base of the given size complete.
-func (f *framer) appendEnd(dst []byte, at, size int64) []byte {
-	return f.appendSummed(dst, endTag, nil, at, size)
+// appendEnd appends the line that proves a base complete.
+func (f *framer) appendEnd(dst []byte, offset, at int64) []byte {
+	return f.appendSummed(dst, offset, endTag, nil, at, 0)
 }
 
-func (f *framer) appendSummed(dst []byte, tag string, records []byte, at, synced int64) []byte {
+func (f *framer) appendSummed(dst []byte, offset int64, tag string, records []byte, at, synced int64) []byte {
 	selects := 0
 	for rest := records; ; selects++ {
 		n := throughSelect(rest)
@@ -169,7 +172,7 @@ func (f *framer) appendSummed(dst []byte, tag string, records []byte, at, synced
 
 	start := len(dst)
 	dst = append(dst, tag...)
-	for _, n := range [...]int64{int64(len(records) + selects*len(signature)), at, synced} {
+	for _, n := range [...]int64{int64(len(records) + selects*len(signature)), at, synced, offset + int64(start)} {
 		dst = append(strconv.AppendInt(dst, n, 10), ' ')
 	}
 	sumAt := len(dst)

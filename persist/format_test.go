@@ -33,15 +33,15 @@ func TestVersion1Loads(t *testing.T) {
 func TestVersion1IsWhatWeWrite(t *testing.T) {
 	const at, id = 1767225600000, 0x5ca1ab1e
 	f := framer{id: id}
-	base := f.appendBatch(header{kindBase, at, id}.append(nil), commands("SELECT 0", "RPUSH queue a b", "SELECT 3", "SET visits 41"), at, 0)
-	base = f.appendEnd(base, at, int64(len(base)))
+	base := f.appendBatch(header{kindBase, at, id}.append(nil), 0, commands("SELECT 0", "RPUSH queue a b", "SELECT 3", "SET visits 41"), at, 0)
+	base = f.appendEnd(base, 0, at)
 
 	f = framer{id: id}
 	incr := header{kindIncr, at, id}.append(nil)
 	synced := int64(len(incr))
-	incr = f.appendBatch(incr, commands("SELECT 0", "SET greeting hello"), at+1250, synced)
-	incr = f.appendBatch(incr, commands("MULTI", "SET session x", "PEXPIREAT session 4102444800000", "EXEC", "SELECT 3", "INCR visits"), at+1251, synced)
-	incr = f.appendBatch(incr, nil, at+2300, int64(len(incr)))
+	incr = f.appendBatch(incr, 0, commands("SELECT 0", "SET greeting hello"), at+1250, synced)
+	incr = f.appendBatch(incr, 0, commands("MULTI", "SET session x", "PEXPIREAT session 4102444800000", "EXEC", "SELECT 3", "INCR visits"), at+1251, synced)
+	incr = f.appendBatch(incr, 0, nil, at+2300, int64(len(incr)))
 
 	m := manifest{parts: []entry{partEntry("appendonly.aof", 1, typeBase), partEntry("appendonly.aof", 1, typeIncr)}}
 	for name, got := range map[string][]byte{

@@ -147,7 +147,7 @@ func (l *Log) tidy(live, old manifest) error {
 	l.mu.Lock()
 	keep := l.settings.KeepGenerations
 	l.mu.Unlock()
-	return errors.Join(err, f.sweep(live), f.prune(keep))
+	return errors.Join(err, l.sweep(live), f.prune(keep))
 }
 
 // prunable returns the generations that may be removed, the newest first, and

@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"path/filepath"
 	"slices"
 	"time"
 
 	"github.com/aofproxy/aofproxy/internal/shadow"
 	"github.com/aofproxy/aofproxy/persist/rdb"
+	"github.com/aofproxy/aofproxy/persist/vfs"
 )
 
 // keyspaceSink replays a log into a keyspace.
@@ -157,6 +159,13 @@ func (l *Log) keepTail(name string, offset int64) (string, error) {
 	)
 }
 
+// writeAgain dirties bytes that no batch calls synced. If their fsync failed
+// before the restart, the kernel shows them but would never write them.
+func writeAgain(file vfs.File, from, to int64) error {
+	_, err := io.Copy(io.NewOffsetWriter(file, from), io.NewSectionReader(file, from, to-from))
+	return err
+}
+
 // openTail cuts a file back to its sound part, gives it a header if it has none,
 // and syncs it: after kill -9 it may hold writes that only the kernel has, and
 // clients are about to see them.
@@ -181,6 +190,9 @@ func (f folder) openTail(path string, t tail) (*part, error) {
 	p := &part{file: file, extent: extent{framer{id: t.header.id}, t.good, t.dataEnd, t.noted}}
 	if t.good < t.size {
 		err = p.rollBack()
+	}
+	if err == nil && t.noted < t.dataEnd {
+		err = writeAgain(file, t.noted, t.good)
 	}
 	if err == nil && line != nil {
 		// The cut is made durable first, or the header could land on the torn bytes.

@@ -246,7 +246,7 @@ func TestLooseCommandsAreLoadedAndForeign(t *testing.T) {
 func TestAnnouncedLengthsCostNoMemory(t *testing.T) {
 	s := newSample(t)
 	padding := bytes.Repeat([]byte("x"), 12<<20)
-	for _, claim := range []string{"#B 12000000 1 1 00000000\r\n", "*1\r\n$12000000\r\n", "*999999999999\r\n", "*1\r\n$999999999999\r\n"} {
+	for _, claim := range []string{"#B 12000000 1 1 1 00000000\r\n", "*1\r\n$12000000\r\n", "*999999999999\r\n", "*1\r\n$999999999999\r\n"} {
 		r := open(t, s.disk.Kill(), s.settings)
 		writeFile(t, r.fs, s.incr, s.closed, []byte(claim), padding)
 		var before, after runtime.MemStats
@@ -365,4 +365,46 @@ func FuzzIncrFile(f *testing.F) {
 			t.Fatal("a write after the repair was lost")
 		}
 	})
+}
+
+func TestARepeatedBatchIsRefused(t *testing.T) {
+	mem, s := faultfs.NewMem(), settings("/data", config.FsyncAlways)
+	r := open(t, mem, s)
+	r.awaitRelease(r.set("k", "v"))
+	path := r.incrPath()
+	must(t, r.Close())
+	data := readFile(t, mem, path)
+	writeFile(t, mem, path, data, data[bytes.Index(data, []byte(stampTag)):])
+	l, err := Open(Options{Settings: s, FS: mem})
+	must(t, err)
+	defer func() { _ = l.Close() }()
+	if _, err := l.Load(t.Context(), nil); err == nil || !strings.Contains(err.Error(), "removed or added") {
+		t.Fatalf("loading gave %v", err)
+	}
+}
+
+func TestAnOlderLogCopiedOverTheFolderDestroysNothing(t *testing.T) {
+	mem, s := faultfs.NewMem(), settings("/data", config.FsyncAlways)
+	r := open(t, mem, s)
+	r.awaitRelease(r.set("old", "1"))
+	older := map[string][]byte{}
+	names, err := mem.List(r.folder.logDir())
+	must(t, err)
+	for _, name := range names {
+		older[name] = readFile(t, mem, r.folder.path(name))
+	}
+	r.rewrite()
+	r.awaitRelease(r.set("new", "precious"))
+	must(t, r.Close())
+	for name, data := range older {
+		writeFile(t, mem, r.folder.path(name), data)
+	}
+
+	r = open(t, mem, s)
+	must(t, r.Close())
+	kept, err := mem.List(r.folder.tornDir())
+	must(t, err)
+	if len(kept) != 2 || !bytes.Contains(readFile(t, mem, r.folder.tornDir()+"/"+kept[1]), []byte("precious")) {
+		t.Fatalf("of the newer log, %q is left", kept)
+	}
 }

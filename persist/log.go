@@ -57,6 +57,8 @@ type Log struct {
 	logger zerolog.Logger
 	notify func()
 	lock   io.Closer
+	// abandoned lists the files of a rewrite that a crash cut off before Open.
+	abandoned []entry
 
 	syncer, cleaner *bio
 	syncJob         func() // syncWritten, bound once
@@ -140,6 +142,10 @@ func (l *Log) openFolder() (err error) {
 	f := l.folder
 	if err := l.probe(f.dir); err != nil {
 		return err
+	}
+	if data, err := f.readSmall(f.temp("manifest")); err == nil {
+		waiting, _ := parseManifest("", data)
+		l.abandoned = waiting.parts
 	}
 	for _, dir := range []string{f.logDir(), f.historyDir(), f.tornDir()} {
 		if err := f.removeTemporary(dir); err != nil {

@@ -269,7 +269,7 @@ func (f *fileReader) readBatch(start int64, b batchLine) (*flaw, error) {
 		return &flaw{"a batch does not match its checksum", malformed}, nil
 	case f.stamp >= 0 && f.stamp != b.at/1000:
 		return &flaw{"a #TS line does not match its batch", malformed}, nil
-	case b.synced > start || b.end && b.synced != start:
+	case b.offset != start:
 		return nil, f.corrupt("bytes before this batch were removed or added")
 	}
 	if err := f.replay(f.c.off+b.length, b.at); err != nil {

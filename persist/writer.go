@@ -227,7 +227,7 @@ func (l *Log) writeSpans(p *part, from Position) (extent, error) {
 	l.mu.Unlock()
 
 	for records, at := range l.taken.from(from) {
-		l.out = e.framer.appendBatch(l.out, records, at, synced)
+		l.out = e.framer.appendBatch(l.out, e.size, records, at, synced)
 	}
 	if len(l.out) == 0 {
 		return e, nil
@@ -259,7 +259,7 @@ func (l *Log) noteSync() (wrote bool) {
 	}
 
 	now := time.Now()
-	l.out = e.framer.appendBatch(l.out, nil, now.UnixMilli(), synced)
+	l.out = e.framer.appendBatch(l.out, e.size, nil, now.UnixMilli(), synced)
 	e.size, e.noted = e.size+int64(len(l.out)), synced
 	err := p.write(l.out)
 	l.out = recycle(l.out)

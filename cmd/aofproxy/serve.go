@@ -26,7 +26,7 @@ func serveCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Run the proxy",
-		Args:  cobra.NoArgs,
+		Args:  func(_ *cobra.Command, args []string) error { return config.NoArgs(args) },
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			settings, err := config.Load(cmd.Flags(), os.Environ())
 			if err != nil {

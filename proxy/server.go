@@ -57,7 +57,7 @@ type Server struct {
 
 	unflushed []*link        // have commands to send
 	resumable queue[*client] // may go on with their input
-	fresh     []*client      // have new output
+	fresh     queue[*client] // have new output
 	held      []*client      // have output that waits for the log
 
 	logErr        error // why writes get MISCONF

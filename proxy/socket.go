@@ -147,7 +147,7 @@ func (s *Server) deliver(c *client, reply []byte, need seq) {
 func (s *Server) markFresh(c *client) {
 	if !c.fresh {
 		c.fresh = true
-		s.fresh = append(s.fresh, c)
+		s.fresh.push(c)
 	}
 }
 
@@ -161,9 +161,8 @@ func (s *Server) flushClients() {
 		clear(s.held)
 		s.held = s.held[:0]
 	}
-	// The list can grow on the way.
-	for i := 0; i < len(s.fresh); i++ {
-		c := s.fresh[i]
+	for s.fresh.len() > 0 {
+		c := s.fresh.pop()
 		c.fresh = false
 		s.send(c)
 		if c.out.holds.len() > 0 && !c.held {
@@ -174,8 +173,6 @@ func (s *Server) flushClients() {
 			s.reap(c)
 		}
 	}
-	clear(s.fresh)
-	s.fresh = s.fresh[:0]
 }
 
 func (s *Server) send(c *client) {

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"context"
 	"errors"
 
 	"github.com/panjf2000/gnet/v2"
@@ -83,7 +84,7 @@ func (s *Server) openLink(role string, login backend.Login, done func(*link, bac
 	}
 	ask(s, func(b *session) (result, error) {
 		conn, greeting, err := b.Open(b.ctx, role, login)
-		if errors.Is(err, backend.ErrGone) {
+		if errors.Is(err, backend.ErrGone) || errors.Is(err, context.Canceled) {
 			return result{}, err
 		}
 		if conn != nil {

@@ -103,10 +103,19 @@ func (s *Server) auth(c *client, r request) bool {
 	if len(r.Args) == 3 {
 		user = string(r.Args[1])
 	}
-	return s.submit(c, r.changing(onSuccess(func() {
+	return s.submitLogin(c, r, onSuccess(func() {
 		c.unnamed = c.unnamed || !c.loggedIn
 		s.loggedInAs(c, user, password)
-	})), nil)
+	}))
+}
+
+// submitLogin sends a login on its own. Since 7.2, servers give no reply to a
+// wrong password if the connection has other replies waiting.
+func (s *Server) submitLogin(c *client, r request, then hook) bool {
+	if c.tx != nil && !s.session.isRedis70() {
+		return s.unsupported(c, r, "inside MULTI, a wrong password would leave the reply to EXEC incomplete")
+	}
+	return c.inFlight == 0 && s.submit(c, r.changing(then), nil)
 }
 
 func (s *Server) hello(c *client, r request) bool {
@@ -124,7 +133,7 @@ func (s *Server) hello(c *client, r request) bool {
 			i++
 		}
 	}
-	return s.submit(c, r.changing(func(reply resp.Reply, _ shadow.Flight) resp.Reply {
+	then := func(reply resp.Reply, _ shadow.Flight) resp.Reply {
 		c.unnamed = c.unnamed || named || (logins > 0 && !c.loggedIn)
 		if protocol, ok := reply.Field("proto").Int(); ok {
 			c.login.Protocol = int(protocol)
@@ -140,7 +149,11 @@ func (s *Server) hello(c *client, r request) bool {
 		}
 		s.chooseLane(c)
 		return reply
-	}), nil)
+	}
+	if logins > 0 {
+		return s.submitLogin(c, r, then)
+	}
+	return s.submit(c, r.changing(then), nil)
 }
 
 func (s *Server) reset(c *client, r request) bool {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"strings"
 	"sync"
 	"time"
 
@@ -29,6 +30,8 @@ type session struct {
 	// tainted: the session ended with changes in the shadow that are not in the log.
 	tainted bool
 }
+
+func (b *session) isRedis70() bool { return strings.HasPrefix(b.Version(), "7.0.") }
 
 // ask runs question off the loop, and then use on it, unless the session has
 // ended by then. An error ends the session, or the server if it is not ErrGone.

@@ -130,9 +130,10 @@ func (w *restorer) addSnapshot(snap *shadow.Snapshot, progress Progress) (z size
 			if err := w.add(it); err != nil {
 				return z, err
 			}
-			z.keys++
+			if z.keys++; z.keys%64 == 0 {
+				progress(phaseRestore, int64(z.keys), total)
+			}
 		}
-		progress(phaseRestore, int64(z.keys), total)
 	}
 	if err := w.drain(); err != nil {
 		return z, err

@@ -26,6 +26,9 @@ func (s *Server) listen(ctx context.Context) (net.Listener, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot listen on %s (see --listen): %w", s.settings.Listen, err)
 	}
+	if addr, ok := listener.Addr().(*net.TCPAddr); ok {
+		s.port = addr.Port
+	}
 	return listener, nil
 }
 

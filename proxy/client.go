@@ -6,6 +6,7 @@ import (
 	"github.com/panjf2000/gnet/v2"
 
 	"github.com/aofproxy/aofproxy/internal/backend"
+	"github.com/aofproxy/aofproxy/internal/command"
 	"github.com/aofproxy/aofproxy/internal/resp"
 )
 
@@ -44,6 +45,11 @@ type client struct {
 	// owed: one of them works on a command.
 	owed   bool
 	lesson *lesson
+
+	lastCommand *command.Spec
+	lastWrite   seq
+	// wroteOnLane: its own link does not know of all its writes.
+	wroteOnLane bool
 	// stalled: input waits for something other than more input.
 	stalled bool
 	// ending: no more commands are taken; the socket closes behind the last reply.
@@ -51,7 +57,7 @@ type client struct {
 	gone   bool
 
 	// Membership of the server's lists.
-	inLine, resumable, fresh, held bool
+	inLine, gated, resumable, fresh, held bool
 }
 
 func newClient(conn net.Conn) *client {
@@ -131,6 +137,9 @@ func (s *Server) process(c *client) {
 	if c.gone {
 		return
 	}
+	if c.parked != nil {
+		s.tryAgain(c)
+	}
 	if n := s.consume(c, c.in.bytes()); !c.ending {
 		c.in.discard(n)
 	}
@@ -169,7 +178,7 @@ func (s *Server) consume(c *client, input []byte) (n int) {
 
 // mayGoOn reports whether the client's next command may be looked at.
 func (s *Server) mayGoOn(c *client) bool {
-	if c.barrier || c.busy > 0 || c.inLine || c.parked != nil || c.inFlight >= c.window || s.drained != nil {
+	if c.barrier || c.busy > 0 || c.inLine || c.gated || c.parked != nil || c.inFlight >= c.window || s.drained != nil {
 		return false
 	}
 	if c.own == nil && s.session != nil {

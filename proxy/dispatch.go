@@ -61,7 +61,7 @@ func (s *Server) dispatch(c *client, parsed resp.Request) bool {
 		taken = s.route(c, r)
 	}
 	if taken {
-		c.skipNext = false
+		c.skipNext, c.lastCommand = false, r.spec
 	}
 	return taken
 }
@@ -119,38 +119,6 @@ func (s *Server) write(c *client, r request) bool {
 	return s.submit(c, r.as(writesKeys), r.Args)
 }
 
-// submitRereading sends a write whose effect is learnt by reading keys again.
-func (s *Server) submitRereading(c *client, r request, keys [][]byte, evenIfFailed bool) bool {
-	k := r.as(writesAny)
-	k.private = true
-	keys = cloneAll(keys)
-	k.then = func(reply resp.Reply, _ shadow.Flight) resp.Reply {
-		if reply.IsError() && (!evenIfFailed || reply.HasCode("NOAUTH") || reply.HasCode("NOPERM")) {
-			s.counts.Writes[shadow.Clean]++
-			return reply
-		}
-		s.counts.Writes[shadow.Doubted]++
-		for _, key := range keys {
-			s.shadow.Doubt(c.login.DB, key, shadow.Unmirrored)
-		}
-		return reply
-	}
-	return s.submit(c, k, nil)
-}
-
-func cloneAll(items [][]byte) [][]byte {
-	clones := make([][]byte, len(items))
-	for i, item := range items {
-		clones[i] = bytes.Clone(item)
-	}
-	return clones
-}
-
-// mirror tells the shadow of an executed write.
-func (s *Server) mirror(db int, spec *command.Spec, args [][]byte, reply resp.Reply, flight shadow.Flight) {
-	s.counts.Writes[s.shadow.Apply(db, spec, args, reply, flight)]++
-}
-
 // submit sends k, if the client's earlier commands and the turn allow it now.
 // args are needed for writesKeys.
 func (s *Server) submit(c *client, k call, args [][]byte) bool {
@@ -162,6 +130,21 @@ func (s *Server) submit(c *client, k call, args [][]byte) bool {
 		s.enqueue(c, k)
 		return true
 	}
+	if k.access != noData && s.mustQueue(k.spec, k.frame) {
+		s.waitlist.gate(c)
+		return false
+	}
+	if !s.launch(c, k, args) {
+		return false
+	}
+	if k.access.writes() && s.concernsWaiters(k.spec, k.frame) {
+		s.shutGate(c)
+	}
+	return true
+}
+
+// launch is the part of submit that also serves a command which has been waiting.
+func (s *Server) launch(c *client, k call, args [][]byte) bool {
 	if len(k.frame) > hugeFrame {
 		k.private, k.barrier = true, true
 	}
@@ -176,6 +159,9 @@ func (s *Server) submit(c *client, k call, args [][]byte) bool {
 		s.touch(&k, args)
 	}
 	s.transmit(c, l, k)
+	if k.access == writesKeys && trimsApproximately(k.spec, args) {
+		s.measure(c, l, args[1])
+	}
 	return true
 }
 

@@ -27,7 +27,20 @@ func (s *Server) amendInfo(text string) string {
 			text += "\r\n" + after
 		}
 	}
-	return text
+	text = amendField(text, "blocked_clients", func(n int64) int64 { return n + int64(s.waitlist.count) })
+	text = amendField(text, "connected_clients", func(int64) int64 { return s.connected.Load() })
+	text = amendField(text, "maxclients", func(n int64) int64 { return min(n, s.maxClients.Load()) })
+	return amendField(text, "tcp_port", func(int64) int64 { return int64(s.port) })
+}
+
+func amendField(text, name string, change func(int64) int64) string {
+	before, rest, found := strings.Cut(text, "\n"+name+":")
+	value, after, _ := strings.Cut(rest, "\r")
+	n, err := strconv.ParseInt(value, 10, 64)
+	if !found || err != nil {
+		return text
+	}
+	return before + "\n" + name + ":" + strconv.FormatInt(change(n), 10) + "\r" + after
 }
 
 type infoWriter struct{ strings.Builder }

@@ -40,7 +40,9 @@ type call struct {
 	barrier bool
 	// mute drops the reply, for CLIENT REPLY.
 	mute bool
-	then hook
+	// mirroredByHook keeps a write of known keys from the shadow's Apply.
+	mirroredByHook bool
+	then           hook
 	// exec is set on an EXEC, and subscription on a command that gets a reply per channel.
 	exec         *transaction
 	subscription *subscription
@@ -124,6 +126,7 @@ func (s *Server) transmit(c *client, l *link, k call) {
 	if k.access.writes() {
 		p.seq = s.ledger.sent
 		s.turn.take(l)
+		c.lastWrite, c.wroteOnLane = p.seq, c.wroteOnLane || l.lane != nil
 	}
 	if l.unsent == 0 {
 		s.unflushed = append(s.unflushed, l)

@@ -70,8 +70,18 @@ func (s *Server) private(c *client, r request) bool {
 		}
 	case "save", "bgsave", "lastsave", "shutdown":
 		return s.unsupported(c, r, "it takes no snapshots; use BGREWRITEAOF, and SIGTERM to stop")
-	case "wait", "waitaof":
-		return s.unsupported(c, r, "it could answer too soon")
+	case "wait":
+		return s.wait(c, r)
+	case "waitaof":
+		return s.waitAOF(c, r)
+	case "client|list", "client|info":
+		return s.clientList(c, r)
+	case "client|kill":
+		return s.clientKill(c, r)
+	case "client|unblock":
+		return s.clientUnblock(c, r)
+	case "script|load", "script|exists", "script|flush", "script|show", "function|stats":
+		return s.script(c, r)
 	case "replicaof", "slaveof", "failover", "sync", "psync":
 		return s.unsupported(c, r, "replication does not go through it")
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"strings"
 
+	"github.com/aofproxy/aofproxy/internal/backend"
 	"github.com/aofproxy/aofproxy/internal/resp"
 )
 
@@ -79,6 +80,9 @@ func (s *Server) takeMessage(c *client, p *pending, frame resp.Reply) bool {
 	case kind == resp.Status && c.monitoring:
 		if !bytes.Contains(frame, []byte(" [")) {
 			return false
+		}
+		if backend.IsOwnCommand(frame) {
+			return true
 		}
 	case kind == resp.Push, kind == resp.Array && c.login.Protocol == 2 && (due != nil || c.subscriptions.any()):
 		word := frame.At(0).Text()

@@ -51,6 +51,9 @@ func (s *Server) answered(l *link, p *pending, reply resp.Reply) {
 	need := p.seq
 	switch p.access {
 	case writesKeys:
+		if p.mirroredByHook {
+			break
+		}
 		s.args = resp.Split(p.frame, s.args[:0])
 		s.mirror(l.db, p.spec, s.args, reply, flight)
 		clear(s.args)

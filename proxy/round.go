@@ -7,7 +7,8 @@ import (
 )
 
 const (
-	tickPeriod = 100 * time.Millisecond
+	tickPeriod     = 100 * time.Millisecond
+	ticksPerSecond = 10
 	// maxBacklog bounds the records that wait for a slow disk.
 	maxBacklog = 64 << 20
 )
@@ -18,7 +19,8 @@ func (s *Server) round() {
 	s.commit()
 	s.logErr = s.log.Err()
 	s.backlogged = s.logErr == nil && s.log.Backlog() > maxBacklog
-	for more := true; more; more = s.resumable.len() > 0 {
+	for more := true; more; more = s.resumable.len() > 0 || s.waitersAreDue() {
+		s.serveWaiters()
 		for s.resumable.len() > 0 {
 			c := s.resumable.pop()
 			c.resumable = false
@@ -88,6 +90,9 @@ func (s *Server) settleDoubt() {
 	ask(s, func(b *session) ([]shadow.Item, error) { return b.Reread(b.ctx, keys) }, func(items []shadow.Item) {
 		s.rereading = false
 		s.shadow.Settle(items)
+		for _, item := range items {
+			s.waitlist.changed([][]byte{item.Key})
+		}
 	})
 }
 
@@ -120,6 +125,10 @@ func (s *Server) tick() {
 func (s *Server) cron() {
 	s.closeIdleLanes()
 	s.keepLinksAlive()
+	if s.ticks++; s.ticks%ticksPerSecond == 0 {
+		// Expiry and eviction signal nobody, yet end the wait of a group's readers.
+		s.waitlist.changed(nil)
+	}
 	if s.shadow != nil && s.drained == nil && s.log.RewriteDue(time.UnixMilli(s.now)) {
 		s.rewriteWanted = true
 	}

@@ -51,6 +51,7 @@ type Server struct {
 	shadow   *shadow.Keyspace // nil while another goroutine loads, restores or adopts
 	ledger   *ledger
 	turn     turn
+	waitlist waitlist
 	appended persist.Position
 	clients  map[*client]struct{}
 	lanes    map[backend.Login]*lane
@@ -67,6 +68,8 @@ type Server struct {
 	loginRequired bool          // a new connection needed a password when last seen
 	drained       chan struct{} // non-nil from the start of the drain
 	counts        report.Counts
+	port          int
+	ticks         int64
 	tally         tally
 	started       time.Time
 
@@ -85,6 +88,7 @@ func open(settings config.Settings, logger zerolog.Logger, fs vfs.FS) (*Server, 
 		logger:   logger,
 		started:  time.Now(),
 		ledger:   newLedger(),
+		waitlist: newWaitlist(),
 		clients:  map[*client]struct{}{},
 		lanes:    map[backend.Login]*lane{},
 	}

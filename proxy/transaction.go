@@ -3,6 +3,7 @@ package proxy
 import (
 	"bytes"
 	"fmt"
+	"slices"
 
 	"github.com/aofproxy/aofproxy/internal/backend"
 	"github.com/aofproxy/aofproxy/internal/resp"
@@ -85,23 +86,34 @@ func (s *Server) doom(c *client, k call) {
 func (s *Server) exec(c *client, r request) bool {
 	tx := c.tx
 	k := r.private()
+	var trimmed [][]byte
 	k.exec, k.barrier, k.mute = tx, tx.barrier, c.mute
 	switch {
 	case tx.writes && s.logErr != nil:
 		s.doom(c, call{mute: true})
 		refusal := resp.AppendError(nil, "EXECABORT Transaction discarded because of: "+s.misconf())
 		k.then = func(resp.Reply, shadow.Flight) resp.Reply { return refusal }
+	case slices.ContainsFunc(tx.sent, func(k *call) bool { return k.access != noData && s.mustQueue(k.spec, k.frame) }):
+		s.waitlist.gate(c)
+		return false
 	case tx.writes:
 		if !s.startWrite(c, c.own) {
 			return false
 		}
 		k.access = writesAny
 		for _, queued := range tx.sent {
-			if queued.access.writes() {
-				s.args = resp.Split(queued.frame, s.args[:0])
-				s.touch(queued, s.args)
-				clear(s.args)
+			if !queued.access.writes() {
+				continue
 			}
+			if s.concernsWaiters(queued.spec, queued.frame) {
+				s.shutGate(c)
+			}
+			s.args = resp.Split(queued.frame, s.args[:0])
+			s.touch(queued, s.args)
+			if trimsApproximately(queued.spec, s.args) {
+				trimmed = append(trimmed, s.args[1])
+			}
+			clear(s.args)
 		}
 	case c.watching:
 		// An abort shows that a watched key was written.
@@ -110,6 +122,9 @@ func (s *Server) exec(c *client, r request) bool {
 	// Even an EXEC that is refused ends the transaction.
 	c.tx, c.watching = nil, false
 	s.transmit(c, c.own, k)
+	for _, key := range trimmed {
+		s.measure(c, c.own, key)
+	}
 	return true
 }
 

@@ -61,8 +61,13 @@ func (s *Session) Refusal(ctx context.Context, l Login, args [][]byte) (resp.Rep
 	case verdict.Kind() == resp.Bulk:
 		return resp.AppendError(nil, "NOPERM "+verdict.Text()), nil
 	}
-	return resp.AppendError(nil, "NOPERM aofproxy cannot check this user's permissions: allow the proxy's user +acl|dryrun"), nil
+	return resp.AppendError(nil, cannotCheck), nil
 }
+
+const cannotCheck = "NOPERM aofproxy cannot check this user's permissions: allow the proxy's user +acl|dryrun"
+
+// Inconclusive reports whether a result of Refusal only says that the check was not possible.
+func Inconclusive(refusal resp.Reply) bool { return refusal.Text() == cannotCheck }
 
 // rehearse queues the command in a transaction that is never executed.
 func (s *Session) rehearse(ctx context.Context, l Login, args []string) (refused resp.Reply, conclusive bool, err error) {

@@ -102,7 +102,7 @@ func (l *link) once(ctx context.Context, talk func(*Conn) error) error {
 
 // ping proves that the other end is alive. Any reply does, also BUSY or NOPERM.
 func ping(c *Conn) error {
-	_, err := c.do("PING")
+	_, err := c.do("PING", namePrefix+"probe")
 	return err
 }
 

@@ -20,6 +20,14 @@ import (
 	"github.com/aofproxy/aofproxy/internal/resp"
 )
 
+// namePrefix starts the names of our connections, and marks our own commands.
+const namePrefix = "aofproxy-"
+
+// IsOwnCommand reports whether a line of MONITOR shows the upkeep of our connections.
+func IsOwnCommand(line []byte) bool {
+	return bytes.Contains(line, []byte(`"SETNAME" "`+namePrefix)) || bytes.Contains(line, []byte(`] "PING" "`+namePrefix))
+}
+
 // greetTimeout bounds one attempt of Connect, so that a peer that accepts and
 // says nothing shows up in the log.
 const greetTimeout = 10 * time.Second
@@ -89,7 +97,7 @@ func newSession(ep config.Endpoint, dir string, log, waiting zerolog.Logger) *Se
 		endpoint:     ep,
 		log:          log,
 		waiting:      waiting,
-		folderPrefix: fmt.Sprintf("aofproxy-%x-", folder[:6]),
+		folderPrefix: fmt.Sprintf("%s%x-", namePrefix, folder[:6]),
 		probes:       make(chan *probe, 1),
 	}
 	s.ownPrefix = s.folderPrefix + strings.ToLower(rand.Text()[:10]) + "-"

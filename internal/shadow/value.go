@@ -17,11 +17,12 @@ const (
 	Set
 	Hash
 	ZSet
+	Stream
 	Opaque
 )
 
 var typeNames = [...]string{
-	None: "none", String: "string", List: "list", Set: "set", Hash: "hash", ZSet: "zset", Opaque: "opaque",
+	None: "none", String: "string", List: "list", Set: "set", Hash: "hash", ZSet: "zset", Stream: "stream", Opaque: "opaque",
 }
 
 // String returns the name that TYPE gives, or "opaque".

@@ -1,0 +1,72 @@
+package proxy
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/aofproxy/aofproxy/internal/command"
+	"github.com/aofproxy/aofproxy/internal/resp"
+	"github.com/aofproxy/aofproxy/internal/shadow"
+)
+
+// mirror tells the shadow of an executed write: a client's own, or a script's.
+func (s *Server) mirror(db int, spec *command.Spec, args [][]byte, reply resp.Reply, flight shadow.Flight) {
+	outcome := s.shadow.Apply(db, spec, args, reply, flight)
+	s.counts.Writes[outcome]++
+	if outcome != shadow.Clean && s.waitlist.count > 0 {
+		s.keys = spec.Keys(args, s.keys[:0])
+		s.waitlist.changed(s.keys)
+		clear(s.keys)
+	}
+}
+
+// submitRereading sends a write whose effect is learnt by reading keys again.
+func (s *Server) submitRereading(c *client, r request, keys [][]byte, evenIfFailed bool) bool {
+	k := r.as(writesAny)
+	k.private = true
+	keys = cloneAll(keys)
+	k.then = func(reply resp.Reply, _ shadow.Flight) resp.Reply {
+		if reply.IsError() && (!evenIfFailed || reply.HasCode("NOAUTH") || reply.HasCode("NOPERM")) {
+			s.counts.Writes[shadow.Clean]++
+			return reply
+		}
+		s.counts.Writes[shadow.Doubted]++
+		for _, key := range keys {
+			s.shadow.Doubt(c.login.DB, key, shadow.Unmirrored)
+		}
+		return reply
+	}
+	return s.submit(c, k, nil)
+}
+
+func cloneAll(items [][]byte) [][]byte {
+	clones := make([][]byte, len(items))
+	for i, item := range items {
+		clones[i] = bytes.Clone(item)
+	}
+	return clones
+}
+
+// trimsApproximately may say yes to an XADD that does not, which costs an XLEN.
+func trimsApproximately(spec *command.Spec, args [][]byte) bool {
+	const lastOption = 8
+	return spec != nil && spec.Name == "xadd" && len(args) > 2 &&
+		slices.ContainsFunc(args[2:min(len(args), lastOption)], func(arg []byte) bool { return resp.Is(arg, "~") })
+}
+
+// measure sends XLEN right behind a write that trims by the backend's layout of
+// nodes, which the shadow cannot know. It counts as a write, so that the link
+// keeps the turn until the shadow has the length.
+func (s *Server) measure(c *client, l *link, key []byte) {
+	key = bytes.Clone(key)
+	s.ledger.next()
+	s.ledger.touch([][]byte{key})
+	s.transmit(c, l, call{
+		spec: command.ByName("xlen"), frame: resp.AppendCommand(nil, []byte("XLEN"), key), access: writesKeys, mute: true,
+		mirroredByHook: true,
+		then: func(reply resp.Reply, _ shadow.Flight) resp.Reply {
+			s.shadow.Measure(l.db, key, reply)
+			return nil
+		},
+	})
+}

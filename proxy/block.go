@@ -80,8 +80,10 @@ func (s *Server) pop(c *client, r request) bool {
 	ask(s, func(on *session) (resp.Reply, error) { return on.Refusal(on.ctx, login, b.Args) }, func(refusal resp.Reply) {
 		p.unchecked = false
 		// If the answer is not known, the pop itself will meet the ACL.
-		if refusal != nil && !backend.Inconclusive(refusal) {
-			p.verdict = refusal
+		if refusal != nil && !backend.Inconclusive(refusal) && c.parked == p && p.wokenBy == nil {
+			// It is sent after all, for the backend to refuse it in its own words.
+			p.barred = true
+			s.startTry(p, 0)
 		}
 		s.conclude(p)
 	})

@@ -21,6 +21,7 @@ type parked struct {
 	triedAt uint64 // the waitlist's pass at its last try
 	// unchecked: the backend has not yet said whether the client may run it.
 	unchecked bool
+	barred    bool // it has said no
 	// verdict ends the wait, as soon as no try or check is under way.
 	verdict resp.Reply
 }
@@ -223,13 +224,17 @@ func (s *Server) wake(key string) {
 		if p.triedAt == w.pass || p.verdict != nil || !s.servable(p.blocking, i) {
 			continue
 		}
-		p.triedAt, p.wokenBy = w.pass, p.keys[i]
-		w.trying++
-		s.resume(p.client)
+		s.startTry(p, i)
 		if p.writes() {
 			return
 		}
 	}
+}
+
+func (s *Server) startTry(p *parked, key int) {
+	p.triedAt, p.wokenBy = s.waitlist.pass, p.keys[key]
+	s.waitlist.trying++
+	s.resume(p.client)
 }
 
 // tryAgain sends a woken command, unless it has to wait for the turn.
@@ -240,7 +245,7 @@ func (s *Server) tryAgain(c *client) {
 	}
 	i := slices.IndexFunc(p.keys, func(k []byte) bool { return string(k) == string(p.wokenBy) })
 	refused := p.writes() && s.logErr != nil
-	if refused || !s.servable(p.blocking, i) || s.drained != nil {
+	if refused || (!p.barred && !s.servable(p.blocking, i)) || s.drained != nil {
 		if refused {
 			p.verdict = resp.AppendError(nil, s.misconf())
 		}
@@ -249,7 +254,7 @@ func (s *Server) tryAgain(c *client) {
 		return
 	}
 	r, old := p.request, s.session.isRedis70()
-	if old {
+	if old && !p.barred {
 		r = p.from(p.wokenBy)
 	}
 	k := p.call(r, func(reply resp.Reply, _ shadow.Flight) resp.Reply {
@@ -258,6 +263,7 @@ func (s *Server) tryAgain(c *client) {
 		}
 		if reply.IsNull() {
 			w.endTry(p)
+			p.barred = false
 			s.conclude(p)
 			return nil
 		}

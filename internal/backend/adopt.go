@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/aofproxy/aofproxy/internal/shadow"
+	"github.com/aofproxy/aofproxy/persist/rdb"
 )
 
 // copyAttempts bounds how often a backend that keeps changing is read.
@@ -23,6 +24,7 @@ func (s *Session) copyBackend(ctx context.Context, progress Progress) (*shadow.K
 				return err
 			}
 			ks = shadow.New()
+			ks.SetDecoder(rdb.DecodeDump)
 			if err := copyInto(ks, c, before, progress); err != nil {
 				return err
 			}

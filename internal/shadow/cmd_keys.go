@@ -17,9 +17,8 @@ var keyMirrors = []mirror{
 	{name: "flushdb", run: flushdb},
 	{name: "flushall", run: flushall},
 	{name: "swapdb", run: swapdb},
-	// What a server makes of a payload depends on its version and its clock.
-	{name: "restore", run: restore, replayOnly: true},
-	{name: "restore-asking", run: restore, replayOnly: true},
+	{name: "restore", run: restore},
+	{name: "restore-asking", run: restore},
 }
 
 func del(c *call) error {
@@ -202,17 +201,62 @@ func restore(c *call) error {
 	if e.exists() && !replace {
 		return errExists
 	}
-	payload := bytes.Clone(c.args[3])
-	value := OpaqueValue(payload)
-	if c.k.decode != nil {
-		if value, err = c.k.decode(payload); err != nil {
+	value, err := c.decodePayload(c.args[3])
+	if err != nil {
+		return err
+	}
+	if err := c.expectOK(); err != nil {
+		return err
+	}
+	return c.putValue(e, value, expiry{millis: ttl, absolute: absolute})
+}
+
+// decodePayload returns the value that the backend made of a payload.
+func (c *call) decodePayload(payload []byte) (Value, error) {
+	if payload = bytes.Clone(payload); c.k.decode == nil {
+		return OpaqueValue(payload), nil
+	}
+	value, err := c.k.decode(payload)
+	switch {
+	case c.loading:
+		return value, err
+	case err != nil, hollow(&value):
+		return Value{}, errUnsure // a server checks less than the decoder does
+	}
+	for _, score := range value.Scored() {
+		if err := c.storable(score); err != nil {
+			return Value{}, err
+		}
+	}
+	return value, nil
+}
+
+// putValue makes e hold a frozen value. The zero expiry is none. It logs the commands
+// that build the value, since a payload loads only in a server as new as its maker.
+func (c *call) putValue(e *entry, value Value, x expiry) error {
+	switch same := e.exists() && e.value.Equal(value); {
+	case same && x.millis == 0:
+		c.clearDeadline(e)
+		return nil
+	case same:
+		return c.setDeadline(e, x)
+	}
+	var deadline interval
+	if x.millis != 0 {
+		d, gone, err := c.deadlineFor(x)
+		if err != nil {
 			return err
+		}
+		if deadline = d; gone {
+			c.delete(e)
+			return nil
 		}
 	}
 	e.assign(thaw(value))
-	if e.deadline = (interval{}); ttl > 0 {
-		e.deadline = c.date(expiry{millis: ttl, absolute: absolute})
-	}
+	e.deadline = deadline
 	c.save(e)
+	if !c.k.journal.muted {
+		c.k.journal.addItem(Item{DB: c.db, Key: e.key, Deadline: deadline.hi, Value: value})
+	}
 	return nil
 }

@@ -36,7 +36,7 @@ func newRig(t *testing.T, seed uint64, protocol string, o traffic.Options) *rig 
 	server := redistest.Start(t)
 	r := &rig{
 		t: t, client: server.Client(t), reader: server.Client(t), rng: rand.New(rand.NewPCG(seed, 1)),
-		traffic: traffic.New(seed, o), k: New(),
+		traffic: traffic.New(seed, o), k: newDecoding(),
 	}
 	r.client.Must("HELLO", protocol)
 	return r
@@ -132,7 +132,7 @@ func TestMirrorsAgreeWithAServer(t *testing.T) {
 			r := newRig(t, seed, protocol, traffic.Options{Keys: 4, Databases: databases})
 			// The witness gets the commands as they were sent, and takes no part in the
 			// log, so looking at it freezes nothing in the shadow under test.
-			witness := New()
+			witness := newDecoding()
 			for step := range 8000 {
 				spec, args, reply, f := r.send()
 				if spec == nil {

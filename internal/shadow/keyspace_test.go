@@ -175,7 +175,7 @@ func TestReplayNamesWhatItCannotLoad(t *testing.T) {
 	for line, want := range map[string]string{
 		"":                           "empty command",
 		"NOSUCH k":                   `"NOSUCH" cannot be loaded`,
-		"SORT set STORE k":           "sort cannot be loaded",
+		"PFDEBUG TODENSE k":          "pfdebug cannot be loaded",
 		"SET k":                      "wrong number of arguments",
 		"SELECT -1":                  "select cannot be loaded",
 		"INCR set":                   "another type",

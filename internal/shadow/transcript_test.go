@@ -194,7 +194,7 @@ func transcripts(t *testing.T) map[string]string {
 }
 
 func runTranscript(t *testing.T, want string) string {
-	s := &session{t: t, k: New(), flight: Flight{epoch, epoch + 2}}
+	s := &session{t: t, k: newDecoding(), flight: Flight{epoch, epoch + 2}}
 	if *update {
 		server := redistest.Start(t)
 		s.client, s.reader = server.Client(t), server.Client(t)

@@ -5,6 +5,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/aofproxy/aofproxy/internal/report"
 	"github.com/aofproxy/aofproxy/internal/shadow"
 )
 
@@ -39,6 +40,13 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.counter("expired_keys_total", "Keys whose expiry was logged.", r.Shadow.Expired)
 	for cause, n := range r.Shadow.Doubts {
 		out.counterBy("doubts_total", "Keys that had to be read back from the backend.", "cause", shadow.Cause(cause).String(), n)
+	}
+	out.counter("evicted_keys_total", "Keys whose eviction was logged.", r.Evicted)
+	out.counter("eviction_notices_total", "Evictions that the backend announced.", r.EvictionNotices)
+	out.counter("audit_passes_total", "Completed comparisons of the shadow with the backend.", r.AuditPasses)
+	out.counter("audit_bypass_signs_total", "Times that the backend had run more writes than the proxy sent.", r.BypassSigns)
+	for kind, n := range r.Findings {
+		out.counterBy("audit_findings_total", "Repaired differences that writes past the proxy had caused.", "kind", report.Finding(kind).String(), n)
 	}
 
 	log := r.Log

@@ -160,7 +160,7 @@ func (s *Server) consume(c *client, input []byte) (n int) {
 			c.stalled = true
 			break
 		}
-		req, size, err := c.parser.Parse(input[n:], resp.Limits{MaxBulk: s.settings.ProtoMaxBulkLen, LoggedIn: s.trusts(c)})
+		req, size, err := c.parser.Parse(input[n:], resp.Limits{MaxBulk: s.maxBulk(), LoggedIn: s.trusts(c)})
 		if err != nil {
 			s.refuseProtocol(c, err)
 		}

@@ -74,6 +74,9 @@ func (s *Server) route(c *client, r request) bool {
 	}
 	switch r.spec.Route {
 	case command.Neutral:
+		if r.spec.Name == "pubsub|numpat" {
+			return s.numPat(c, r)
+		}
 		return s.submit(c, r.as(noData), nil)
 	case command.Read:
 		return s.read(c, r)

@@ -27,7 +27,7 @@ func (s *Server) amendInfo(text string) string {
 			text += "\r\n" + after
 		}
 	}
-	text = amendField(text, "blocked_clients", func(n int64) int64 { return n + int64(s.waitlist.count) })
+	text = amendField(s.amendStats(text), "blocked_clients", func(n int64) int64 { return n + int64(s.waitlist.count) })
 	text = amendField(text, "connected_clients", func(int64) int64 { return s.connected.Load() })
 	text = amendField(text, "maxclients", func(n int64) int64 { return min(n, s.maxClients.Load()) })
 	return amendField(text, "tcp_port", func(int64) int64 { return int64(s.port) })

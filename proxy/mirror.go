@@ -11,6 +11,7 @@ import (
 
 // mirror tells the shadow of an executed write: a client's own, or a script's.
 func (s *Server) mirror(db int, spec *command.Spec, args [][]byte, reply resp.Reply, flight shadow.Flight) {
+	s.observe(db, spec, args, reply)
 	outcome := s.shadow.Apply(db, spec, args, reply, flight)
 	s.counts.Writes[outcome]++
 	if outcome != shadow.Clean && s.waitlist.count > 0 {

@@ -63,7 +63,7 @@ func (s *Server) monitor(c *client, r request) bool {
 	if c.monitoring && c.tx == nil {
 		return true // Redis ignores it without a reply.
 	}
-	return s.submit(c, r.changing(onSuccess(func() { c.monitoring = true })), nil)
+	return s.submit(c, r.changing(onSuccess(func() { c.monitoring, s.session.monitors = true, append(s.session.monitors, c) })), nil)
 }
 
 // takeMessage passes on a frame that does not end the call p: a message, an
@@ -94,6 +94,8 @@ func (s *Server) takeMessage(c *client, p *pending, frame resp.Reply) bool {
 			}
 		} else if kind == resp.Array && !strings.HasSuffix(word, "message") {
 			return false
+		} else if s.session.unwantedEvent(frame) {
+			return true
 		}
 	default:
 		return false

@@ -26,6 +26,7 @@ type rig struct {
 	disk     *faultfs.Faulty
 	settings config.Settings
 	stop     func() error
+	warnings transcript
 }
 
 func newRig(t *testing.T, adjust func(*config.Settings), backendArgs ...string) *rig {
@@ -45,7 +46,7 @@ func always(s *config.Settings) { s.Persistence.Fsync = config.FsyncAlways }
 
 func (r *rig) start() {
 	r.t.Helper()
-	server, err := open(r.settings, zerolog.New(zerolog.NewTestWriter(r.t)).Level(zerolog.WarnLevel), r.disk)
+	server, err := open(r.settings, zerolog.New(zerolog.MultiLevelWriter(zerolog.NewTestWriter(r.t), &r.warnings)).Level(zerolog.WarnLevel), r.disk)
 	if err != nil {
 		r.t.Fatal(err)
 	}

@@ -16,6 +16,13 @@ const (
 // round does the work that events left behind, once for all of them: log, let
 // clients go on, send to the backend, send to clients.
 func (s *Server) round() {
+	if s.shadow != nil && s.turn.holder == nil {
+		s.shadow.Unmeasured()
+	}
+	if s.session != nil {
+		s.runErrands()
+		s.closeDerivation()
+	}
 	s.commit()
 	s.logErr = s.log.Err()
 	s.backlogged = s.logErr == nil && s.log.Backlog() > maxBacklog
@@ -39,10 +46,11 @@ func (s *Server) round() {
 	}
 }
 
-// admitsWrites is false while doubt needs the backend to stand still, and
-// while the disk is far behind.
+// admitsWrites is false while doubt, a derivation or a census needs the backend
+// to stand still, and while the disk is far behind.
 func (s *Server) admitsWrites() bool {
-	return s.shadow != nil && !s.shadow.InDoubt() && !s.backlogged
+	return s.shadow != nil && !s.shadow.InDoubt() && !s.backlogged &&
+		s.session.cache.derivation == nil && s.now >= s.session.audit.stillUntil
 }
 
 // commit moves the shadow's records to the log.
@@ -92,6 +100,7 @@ func (s *Server) settleDoubt() {
 		s.shadow.Settle(items)
 		for _, item := range items {
 			s.waitlist.changed([][]byte{item.Key})
+			s.session.audit.disturb(string(item.Key))
 		}
 	})
 }
@@ -102,7 +111,7 @@ func (s *Server) idle() bool {
 			return false
 		}
 	}
-	return s.ledger.settled()
+	return s.ledger.settled() && (s.shadow == nil || (!s.shadow.Open() && len(s.session.cache.suspects) == 0))
 }
 
 func (s *Server) tick() {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/aofproxy/aofproxy/internal/backend"
+	"github.com/aofproxy/aofproxy/internal/command"
 	"github.com/aofproxy/aofproxy/internal/config"
 	"github.com/aofproxy/aofproxy/internal/shadow"
 )
@@ -20,7 +21,16 @@ type session struct {
 	ctx    context.Context
 	cancel context.CancelCauseFunc
 
+	auditor *backend.Auditor
+	tuner   tuner
+	// suspected wakes the goroutine that tries suspects.
+	suspected chan struct{}
+
 	// These belong to the loop.
+	cache         cache
+	audit         audit
+	eventFlags    backend.EventFlags
+	monitors      []*client
 	links         map[*link]struct{}
 	facts         facts
 	lastHeartbeat int64
@@ -29,6 +39,20 @@ type session struct {
 	learnt map[string]backend.CommandInfo
 	// tainted: the session ended with changes in the shadow that are not in the log.
 	tainted bool
+}
+
+func newSession(life context.Context, connected *backend.Session) *session {
+	b := &session{
+		Session:   connected,
+		auditor:   connected.Auditor(),
+		suspected: make(chan struct{}, 1),
+		cache:     cache{suspects: map[shadow.Key]suspicion{}, rewritten: map[shadow.Key]struct{}{}},
+		audit:     audit{mirrored: make([]int64, len(command.All()))},
+		links:     map[*link]struct{}{},
+		learnt:    map[string]backend.CommandInfo{},
+	}
+	b.ctx, b.cancel = context.WithCancelCause(life)
+	return b
 }
 
 func (b *session) isRedis70() bool { return strings.HasPrefix(b.Version(), "7.0.") }
@@ -60,10 +84,10 @@ func (s *Server) keepBackend(settings config.Settings) error {
 		if err != nil {
 			return err
 		}
-		b := &session{Session: connected, links: map[*link]struct{}{}, learnt: map[string]backend.CommandInfo{}}
-		b.ctx, b.cancel = context.WithCancelCause(s.life)
+		b := newSession(s.life, connected)
 		ks, err := s.runSession(b, keyspace, settings)
 		s.onLoop(func() { s.dropSession(err) })
+		b.untune()
 		b.Close()
 		s.log.StopRewrite()
 		if !errors.Is(err, backend.ErrGone) || s.life.Err() != nil {
@@ -121,17 +145,33 @@ func (s *Server) runSession(b *session, loaded func() (*shadow.Keyspace, error),
 		}
 		return nil, err
 	}
+	w, err := s.newAuditor(b)
+	if err == nil {
+		err = s.tune(b, nil)
+	}
+	if err != nil {
+		b.cancel(err)
+		return ks, context.Cause(b.ctx)
+	}
 	s.onLoop(func() {
 		if s.session != b {
 			return
 		}
+		b.cache.behind = w.alarm.evictions
+		w.census.sent = s.ledger.sent
 		ks.ForgetSelect()
+		ks.SetVersion(b.Version())
 		s.shadow = ks
+		s.useFacts(b, b.facts)
 		s.tally.base = ks.Stats()
 		s.serving.Store(s.drained == nil)
 		s.logger.Info().Int("keys", ks.Stats().Keys).Str("version", b.Version()).Dur("took", time.Since(began)).Msg("ready")
 	})
-	<-b.ctx.Done()
+	// Both end with the session, so that the next one finds the backend quiet.
+	var background sync.WaitGroup
+	background.Go(func() { b.cancel(w.run()) })
+	background.Go(func() { b.cancel(s.trySuspects(b)) })
+	background.Wait()
 	return ks, context.Cause(b.ctx)
 }
 

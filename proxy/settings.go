@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/aofproxy/aofproxy/internal/backend"
 	"github.com/aofproxy/aofproxy/internal/config"
 	"github.com/aofproxy/aofproxy/internal/resp"
 	"github.com/aofproxy/aofproxy/internal/shadow"
@@ -30,7 +31,11 @@ func (s *Server) configGet(c *client, r request) bool {
 		var body []byte
 		pairs := int64(len(ours))
 		for pair := range slices.Chunk(reply.Slice(), 2) {
-			if _, replaced := s.settings.Get(strings.ToLower(pair[0].Text())); !replaced {
+			name := strings.ToLower(pair[0].Text())
+			if name == backend.EventsSetting {
+				pair[1] = resp.AppendBulk(nil, s.session.eventFlags.OwnPart(pair[1].Text()))
+			}
+			if _, replaced := s.settings.Get(name); !replaced {
 				body = append(append(body, pair[0]...), pair[1]...)
 				pairs++
 			}
@@ -54,7 +59,8 @@ func (s *Server) configSet(c *client, r request) bool {
 		return s.submit(c, r.private(), nil)
 	}
 	var ours [][2]string
-	var password *string
+	var password, events *string
+	var retune, announcing bool
 	theirs := slices.Clone(r.Args[:2])
 	for pair := range slices.Chunk(r.Args[2:], 2) {
 		name, _, _ := strings.Cut(strings.ToLower(string(pair[0])), "\x00")
@@ -63,8 +69,17 @@ func (s *Server) configSet(c *client, r request) bool {
 		} else {
 			theirs = append(theirs, pair...)
 		}
-		if name == "requirepass" {
+		switch name {
+		case "requirepass":
 			password = new(string(pair[1]))
+		case "maxmemory-policy":
+			retune = true
+		case backend.EventsSetting:
+			own, _, _ := strings.Cut(string(pair[1]), "\x00")
+			events, retune = &own, true
+			if announcing = s.session.cache.announces; announcing {
+				theirs[len(theirs)-1] = []byte(own + backend.NoticeFlags)
+			}
 		}
 	}
 	apply := func() resp.Reply {
@@ -88,7 +103,13 @@ func (s *Server) configSet(c *client, r request) bool {
 			s.session.FollowPassword(*password)
 		}
 		if !s.session.facts.hidden {
-			askFor(s, c, readFacts, func(f facts) { s.session.facts = f })
+			askFor(s, c, readFacts, func(f facts) { s.useFacts(s.session, f) })
+		}
+		if announcing {
+			s.session.eventFlags = backend.WithNotices(*events)
+		}
+		if retune && s.shadow != nil {
+			askFor(s, c, func(b *session) (struct{}, error) { return struct{}{}, s.tune(b, events) }, func(struct{}) {})
 		}
 		return apply()
 	})
@@ -121,27 +142,53 @@ type facts struct {
 	idleTimeout int64
 	// To the backend every client looks local, so the proxy enforces "local".
 	debugForAll, moduleForAll bool
+	// maxBulk is the backend's proto-max-bulk-len, and 0 if that is not known.
+	maxBulk        int64
+	hllSparseLimit int64
+}
+
+// useFacts runs on the loop.
+func (s *Server) useFacts(b *session, f facts) {
+	b.facts = f
+	if s.session == b && s.shadow != nil {
+		s.shadow.SetHLLSparseLimit(int(f.hllSparseLimit))
+	}
+}
+
+// maxBulk is the longest argument that a client may send. One that only the
+// backend refused would cost the link, and put the keys in flight in doubt.
+func (s *Server) maxBulk() int64 {
+	if s.session != nil && s.session.facts.maxBulk > 0 {
+		return min(s.settings.ProtoMaxBulkLen, s.session.facts.maxBulk)
+	}
+	return s.settings.ProtoMaxBulkLen
 }
 
 const (
-	factsPeriod        = 2 * time.Second
-	guessedIdleTimeout = 5000
+	factsPeriod           = 2 * time.Second
+	guessedIdleTimeout    = 5000
+	defaultHLLSparseLimit = 3000
 )
 
 func readFacts(b *session) (facts, error) {
-	reply, err := b.Query(b.ctx, "CONFIG", "GET", "timeout", "enable-debug-command", "enable-module-command")
+	reply, err := b.Query(b.ctx, "CONFIG", "GET", "timeout", "enable-debug-command", "enable-module-command",
+		"proto-max-bulk-len", "hll-sparse-max-bytes")
 	if err == nil && reply.HasCode("BUSY") {
 		time.Sleep(tickPeriod)
 		return readFacts(b)
 	}
 	if err != nil || reply.IsError() {
-		return facts{hidden: true, idleTimeout: guessedIdleTimeout}, err
+		return facts{hidden: true, idleTimeout: guessedIdleTimeout, hllSparseLimit: defaultHLLSparseLimit}, err
 	}
 	seconds, _ := resp.ParseInt(reply.Field("timeout").Bytes())
+	maxBulk, _ := resp.ParseInt(reply.Field("proto-max-bulk-len").Bytes())
+	hllSparseLimit, _ := resp.ParseInt(reply.Field("hll-sparse-max-bytes").Bytes())
 	return facts{
-		idleTimeout:  seconds * 1000,
-		debugForAll:  reply.Field("enable-debug-command").Text() == "yes",
-		moduleForAll: reply.Field("enable-module-command").Text() == "yes",
+		maxBulk:        maxBulk,
+		hllSparseLimit: hllSparseLimit,
+		idleTimeout:    seconds * 1000,
+		debugForAll:    reply.Field("enable-debug-command").Text() == "yes",
+		moduleForAll:   reply.Field("enable-module-command").Text() == "yes",
 	}, nil
 }
 
@@ -159,7 +206,7 @@ func (s *Server) followFacts(b *session) {
 			b.cancel(err)
 			return
 		}
-		s.post(func() { b.facts = f })
+		s.post(func() { s.useFacts(b, f) })
 		if f.hidden {
 			return
 		}

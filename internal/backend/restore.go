@@ -3,7 +3,6 @@ package backend
 import (
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/aofproxy/aofproxy/internal/resp"
@@ -81,7 +80,7 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, progress Progre
 			return err
 		}
 		if n := after.number(fieldEvicted) - before.number(fieldEvicted); n > 0 {
-			return fmt.Errorf("%d keys were evicted meanwhile; %s", n, tooSmall)
+			return s.acceptEvictions(c, ks, n, z.keys)
 		}
 		return nil
 	})

@@ -24,7 +24,33 @@ type Counts struct {
 	Reads       int64
 	// Writes is indexed by shadow.Outcome.
 	Writes [3]int64
+
+	// Evicted counts the keys that left the shadow because the backend evicted them.
+	Evicted, EvictionNotices int64
+	AuditPasses              int64
+	// BypassSigns counts how often the backend had run more writes than the proxy sent.
+	BypassSigns int64
+	Findings    [numFindings]int64
 }
+
+// Finding is a kind of difference that the audit puts down to a write past the proxy.
+type Finding uint8
+
+// The findings. A key is missing from the backend, or extra in it.
+const (
+	MissingKey Finding = iota
+	ExtraKey
+	OtherType
+	OtherDeadline
+	OtherValue
+	OtherLibrary
+	numFindings
+)
+
+var findingNames = [numFindings]string{"missing", "extra", "type", "deadline", "value", "library"}
+
+// String returns the finding as a metric label.
+func (f Finding) String() string { return findingNames[f] }
 
 // Progress tells how far a load, restore or adoption has got. It is zero when none runs.
 type Progress struct {

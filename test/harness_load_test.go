@@ -10,7 +10,6 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
-	"testing"
 	"time"
 
 	"github.com/aofproxy/aofproxy/internal/redistest"
@@ -114,22 +113,42 @@ func exchange(c *redistest.Client, commands ...[]string) ([]resp.Reply, error) {
 	return replies[:len(commands)], nil
 }
 
-// addTraffic adds clients that send seeded random commands: alone, in
-// pipelines, and in transactions that may change the database.
+// addTraffic adds clients of both protocols that send seeded random commands:
+// alone, in pipelines, and in transactions that may change the database.
 func (l *load) addTraffic(seed uint64, shortTTLs bool) {
 	for i := range uint64(trafficClients) {
 		c, dice := l.p.client(), rand.New(rand.NewPCG(seed, i))
+		if i == 0 {
+			loadScripts(c)
+		}
+		if i%3 == 2 {
+			c.Must("HELLO", "3")
+		}
 		source := traffic.New(seed*trafficClients+i, traffic.Options{Keys: trafficKeys, Databases: trafficDatabases, ShortTTLs: shortTTLs})
-		next := func() []string {
-			if dice.IntN(20) == 0 {
-				return []string{"SELECT", strconv.Itoa(dice.IntN(trafficDatabases))}
-			}
+		data := func() []string {
 			for {
 				// It would take the tallies with it.
 				if args := source.Next(); !strings.EqualFold(args[0], "FLUSHALL") {
 					return args
 				}
 			}
+		}
+		next := func() []string {
+			switch n := dice.IntN(200); {
+			case n < 10:
+				return []string{"SELECT", strconv.Itoa(dice.IntN(trafficDatabases))}
+			case n < 30:
+				return scripted(dice, data)
+			case n < 33:
+				return split(pick(dice, unrepeatableScripts...))
+			case n < 35:
+				return split(pick(dice, libraryChanges...))
+			case n < 41:
+				return blockingCommand(dice)
+			case n < 47:
+				return split(pick(dice, wakingCommands...))
+			}
+			return data()
 		}
 		l.add(c, func() error {
 			batch := make([][]string, []int{1, 1, 4, 16}[dice.IntN(4)])
@@ -147,6 +166,23 @@ func (l *load) addTraffic(seed uint64, shortTTLs bool) {
 	}
 }
 
+// addBystanders adds two clients on a lane, who notice a reply that is not theirs.
+func (l *load) addBystanders() {
+	for range 2 {
+		c := l.p.client()
+		c.Must("SELECT", tallyDatabase)
+		l.add(c, func() error {
+			time.Sleep(time.Millisecond)
+			n := strconv.FormatInt(l.commands.Add(2), 10)
+			replies, err := exchange(c, []string{"SET", "bystander", n}, []string{"ECHO", n})
+			if err == nil && (replies[0].Text() != "OK" || replies[1].Text() != n) {
+				return fmt.Errorf("%w: a bystander got %q for SET and ECHO %s", errWrong, replies, n)
+			}
+			return err
+		})
+	}
+}
+
 // addRewrites adds a client that asks for one rewrite after another.
 func (l *load) addRewrites() {
 	c := l.p.client()
@@ -158,85 +194,4 @@ func (l *load) addRewrites() {
 		}
 		return err
 	})
-}
-
-// tally is the oracle for acknowledged writes. Its writer counts up a key and,
-// in the same transaction, appends the new number to a list.
-type tally struct {
-	name string
-	// After any crash, shown ≤ the count ≤ sent.
-	shown atomic.Int64 // the highest number in a reply to any client
-	sent  atomic.Int64
-}
-
-func (y *tally) saw(n int64) {
-	for old := y.shown.Load(); n > old && !y.shown.CompareAndSwap(old, n); {
-		old = y.shown.Load()
-	}
-}
-
-func newTallies() []*tally { return []*tally{{name: "a"}, {name: "b"}} }
-
-// addTallies adds a writer and a reader for each tally, and waits until all have begun.
-func (l *load) addTallies(tallies []*tally) {
-	l.p.t.Helper()
-	for _, y := range tallies {
-		writer, reader := l.p.client(), l.p.client()
-		writer.Must("SELECT", tallyDatabase)
-		reader.Must("SELECT", tallyDatabase)
-		count, _ := resp.ParseInt(writer.Must("GET", "count:"+y.name).Bytes())
-		y.sent.Store(count)
-		y.shown.Store(count)
-		l.add(writer, func() error {
-			n := y.sent.Add(1)
-			replies, err := exchange(writer, []string{"MULTI"}, []string{"INCR", "count:" + y.name},
-				[]string{"RPUSH", "list:" + y.name, strconv.FormatInt(n, 10)}, []string{"EXEC"})
-			if err != nil {
-				return err
-			}
-			if got, _ := replies[3].At(0).Int(); got != n {
-				return fmt.Errorf("%w: write %d of tally %s got %q", errWrong, n, y.name, replies[3])
-			}
-			y.saw(n)
-			return nil
-		})
-		l.add(reader, func() error {
-			floor := y.shown.Load()
-			replies, err := exchange(reader, []string{"GET", "count:" + y.name})
-			if err != nil {
-				return err
-			}
-			n, _ := resp.ParseInt(replies[0].Bytes())
-			if n < floor {
-				return fmt.Errorf("%w: tally %s went back from %d to %q", errWrong, y.name, floor, replies[0])
-			}
-			y.saw(n)
-			return nil
-		})
-		l.p.await("the tally has begun", func() bool { return y.shown.Load() > count })
-	}
-}
-
-// expectTallies checks that the server at addr has every write that a client
-// was shown, once, in order and with the rest of its transaction.
-func expectTallies(t *testing.T, where, addr string, tallies []*tally) {
-	t.Helper()
-	c := redistest.Dial(t, addr)
-	defer c.Close()
-	c.Must("SELECT", tallyDatabase)
-	for _, y := range tallies {
-		count, _ := resp.ParseInt(c.Must("GET", "count:"+y.name).Bytes())
-		if count < y.shown.Load() || count > y.sent.Load() {
-			t.Fatalf("%s: tally %s is at %d, but clients saw %d and sent %d", where, y.name, count, y.shown.Load(), y.sent.Load())
-		}
-		list := c.Must("LRANGE", "list:"+y.name, "0", "-1").Slice()
-		if int64(len(list)) != count {
-			t.Fatalf("%s: tally %s is at %d, but its list has %d items", where, y.name, count, len(list))
-		}
-		for i, item := range list {
-			if item.Text() != strconv.Itoa(i+1) {
-				t.Fatalf("%s: item %d of tally %s is %s", where, i+1, y.name, item.Text())
-			}
-		}
-	}
 }

@@ -125,14 +125,11 @@ func TestNoWriteIsPassedOnUnlogged(t *testing.T) {
 		{"XADD", "stream", "*", "f", "v"}, {"XGROUP", "CREATE", "stream", "g", "0"}, {"XREADGROUP", "GROUP", "g", "c", "STREAMS", "stream", ">"},
 		{"SETBIT", "bits", "70", "1"}, {"BITFIELD", "bits", "INCRBY", "u8", "0", "7"}, {"BITOP", "NOT", "inverse", "bits"},
 		{"PFADD", "hll", "a"}, {"PFCOUNT", "hll"}, {"GEOADD", "geo", "13", "38", "p"}, {"GEORADIUS", "geo", "13", "38", "1", "km", "STORE", "near"},
-		{"SORT", "list", "STORE", "sorted"}, {"RESTORE", "restored", "1000000", payload}, {"DEBUG", "POPULATE", "3"}, {"SWAPDB", "0", "1"},
+		{"SORT", "list", "STORE", "sorted"}, {"RESTORE", "restored", "1000000", payload}, {"FCALL", "f", "0"}, {"SWAPDB", "0", "1"},
 	} {
-		before := redistest.Dump(t, backend.Addr)
-		if reply := c.Do(args...); reply.IsError() {
-			contains(t, reply.Text(), "aofproxy", args[0])
-			sameData(t, "after the refusal of "+args[0], before, redistest.Dump(t, backend.Addr))
-		}
+		c.Must(args...)
 	}
+	expect(t, c, "DEBUG POPULATE 3", "-ERR aofproxy refuses DEBUG")
 	p.expectLogIsBackend(backend)
 }
 

@@ -55,6 +55,19 @@ func check(t *testing.T, err error) {
 	}
 }
 
+// needs skips the test unless the command, which looks for a tool, succeeds.
+func needs(t *testing.T, tool string, command ...string) {
+	t.Helper()
+	out, err := exec.Command(command[0], command[1:]...).CombinedOutput()
+	switch {
+	case err == nil:
+	case os.Getenv("REQUIRE_TEST_TOOLS") != "":
+		t.Fatalf("install %s: %v\n%s", tool, err, out)
+	default:
+		t.Skipf("this test needs %s", tool)
+	}
+}
+
 func equal[T comparable](t *testing.T, what string, got, want T) {
 	t.Helper()
 	if got != want {

@@ -2,7 +2,6 @@ package test
 
 import (
 	"net"
-	"os"
 	"strings"
 	"testing"
 	"time"
@@ -10,59 +9,6 @@ import (
 	"github.com/aofproxy/aofproxy/internal/redistest"
 	"github.com/aofproxy/aofproxy/internal/resp"
 )
-
-// twins is a proxy with its backend, and a bare server that is the oracle for its replies.
-type twins struct {
-	*proxy
-	backend, bare *redistest.Server
-}
-
-func startTwins(t *testing.T) twins {
-	t.Helper()
-	p, backend := startPair(t)
-	return twins{p, backend, redistest.Start(t)}
-}
-
-// pair is the same client on both.
-type pair struct {
-	t             *testing.T
-	proxied, bare *redistest.Client
-}
-
-func (w twins) pair() pair { return pair{w.t, w.client(), w.bare.Client(w.t)} }
-
-// same sends commands, each given as words, to the proxy as one pipeline, and
-// compares the replies. The bare server gets them one by one, because Redis 7.4.1
-// and Valkey 8.0.1 leave a failed AUTH unanswered if it is behind another reply.
-func (c pair) same(commands ...string) {
-	c.t.Helper()
-	var pipeline []byte
-	for _, command := range commands {
-		pipeline = resp.AppendCommand(pipeline, strings.Fields(command)...)
-	}
-	c.proxied.SendRaw(string(pipeline))
-	for _, command := range commands {
-		equal(c.t, command, c.proxied.Receive().String(), c.bare.Do(strings.Fields(command)...).String())
-	}
-}
-
-// expectSameData compares backend and log with the bare server, after running login on each.
-func (w twins) expectSameData(login ...string) {
-	w.t.Helper()
-	bare, backend := w.bare.Client(w.t), w.backend.Client(w.t)
-	run(w.t, bare, login...)
-	run(w.t, backend, login...)
-	want := bare.Dump()
-	sameData(w.t, "the backend differs from a bare server", want, backend.Dump())
-	w.expectLogHolds(want)
-}
-
-func expectClosed(t *testing.T, c *redistest.Client) {
-	t.Helper()
-	if reply, err := c.TryReceive(); err == nil || os.IsTimeout(err) {
-		t.Errorf("the connection is still open: %q, %v", reply, err)
-	}
-}
 
 func TestTransactionsAndDatabases(t *testing.T) {
 	t.Parallel()

@@ -44,6 +44,9 @@ func (k *Keyspace) apply(c *call, spec *command.Spec) Outcome {
 	switch {
 	case len(c.reply) == 0:
 		return k.doubtKeys(c, LostReply, false)
+	case c.reply.HasCode("INVALIDOBJ"):
+		// PFADD keeps what it did before it met the damage.
+		return k.doubtKeys(c, Unmirrored, false)
 	case c.reply.IsError():
 		if c.mirror != nil && !k.couldRefuse(c) {
 			return k.doubtKeys(c, Contradiction, false)
@@ -71,8 +74,8 @@ func (k *Keyspace) apply(c *call, spec *command.Spec) Outcome {
 }
 
 func (c *call) listKeys(spec *command.Spec) {
-	if c.mirror != nil && c.mirror.keys != nil {
-		c.mirror.keys(c)
+	if m := mirrorOf(spec); m != nil && m.keys != nil && spec.Accepts(len(c.args)) {
+		m.keys(c)
 		return
 	}
 	c.words = spec.Keys(c.args, c.words)
@@ -88,6 +91,7 @@ func (c *call) listKeys(spec *command.Spec) {
 func (k *Keyspace) clearWay(c *call) (Cause, bool) {
 	overlap := false
 	for _, key := range c.keys {
+		k.interruptWait(key, c.mirror)
 		doubted := k.isDoubted(key)
 		if doubted && !c.mirror.blind {
 			return Spread, false

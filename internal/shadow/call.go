@@ -58,6 +58,7 @@ type call struct {
 	words   [][]byte // scratch: a list of keys, or the arguments of a record
 	digits  []byte   // scratch: the numbers among them
 	hashes  []uint64 // scratch for repeats
+	packed  []byte   // scratch: the fields of a stream entry
 }
 
 // maxIdleScratch bounds the scratch space that one large command leaves behind.
@@ -70,6 +71,9 @@ func (c *call) finish() {
 	}
 	if len(c.entries) > maxIdleScratch/8 {
 		c.entries = nil
+	}
+	if cap(c.packed) > blockSize {
+		c.packed = nil
 	}
 	c.args, c.reply, c.unsure, c.touched = nil, nil, 0, false
 	c.keys, c.words, c.digits, c.hashes = emptied(c.keys), emptied(c.words), emptied(c.digits), emptied(c.hashes)

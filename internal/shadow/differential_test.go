@@ -30,6 +30,7 @@ type rig struct {
 	db             int
 	k              *Keyspace
 	log            []byte
+	wanted         func(words []string) bool // if set, it picks from the traffic
 }
 
 func newRig(t *testing.T, seed uint64, protocol string, o traffic.Options) *rig {
@@ -38,7 +39,7 @@ func newRig(t *testing.T, seed uint64, protocol string, o traffic.Options) *rig 
 		t: t, client: server.Client(t), reader: server.Client(t), rng: rand.New(rand.NewPCG(seed, 1)),
 		traffic: traffic.New(seed, o), k: newDecoding(),
 	}
-	r.client.Must("HELLO", protocol)
+	r.k.SetVersion(r.client.Must("HELLO", protocol).Field("version").Text())
 	return r
 }
 
@@ -62,6 +63,9 @@ func (r *rig) send() (spec *command.Spec, args [][]byte, reply resp.Reply, f Fli
 		r.client.Must("SELECT", strconv.Itoa(r.db))
 	}
 	words := r.traffic.Next()
+	for r.wanted != nil && !r.wanted(words) {
+		words = r.traffic.Next()
+	}
 	f.Sent = time.Now().UnixMilli()
 	if twin := blockingTwin(words); twin != nil && r.rng.IntN(3) == 0 {
 		// Inside a transaction it does not wait.
@@ -78,6 +82,15 @@ func (r *rig) send() (spec *command.Spec, args [][]byte, reply resp.Reply, f Fli
 		spec = nil
 	}
 	return spec, args, reply, f
+}
+
+// apply mirrors a command, and measures a stream as the proxy does.
+func (r *rig) apply(k *Keyspace, spec *command.Spec, args [][]byte, reply resp.Reply, f Flight) Outcome {
+	outcome := k.Apply(r.db, spec, args, reply, f)
+	if spec.Name == "xadd" && slices.Contains(toWords(args), "~") {
+		k.Measure(r.db, args[1], r.client.Do("XLEN", string(args[1])))
+	}
+	return outcome
 }
 
 func (r *rig) settle() {
@@ -133,18 +146,19 @@ func TestMirrorsAgreeWithAServer(t *testing.T) {
 			// The witness gets the commands as they were sent, and takes no part in the
 			// log, so looking at it freezes nothing in the shadow under test.
 			witness := newDecoding()
+			witness.idleConsumers = r.k.idleConsumers
 			for step := range 8000 {
 				spec, args, reply, f := r.send()
 				if spec == nil {
 					continue
 				}
 				before := touched(witness, spec, args)
-				witness.Apply(r.db, spec, args, reply, f)
+				r.apply(witness, spec, args, reply, f)
 				witness.Settle(reread(r.reader, witness.Doubted()))
 				witness.Records()
 				changed := !slices.EqualFunc(before, touched(witness, spec, args), sameItem)
 
-				outcome := r.k.Apply(r.db, spec, args, reply, f)
+				outcome := r.apply(r.k, spec, args, reply, f)
 				if outcome == Doubted && f.Answered-f.Sent > MaxSlack {
 					r.settle() // a stalled machine, not a wrong mirror
 					continue
@@ -185,7 +199,7 @@ func TestShortTTLsLeaveTheLogExact(t *testing.T) {
 			f.Sent -= r.rng.Int64N(3)
 			latest = max(latest, f.Answered+r.rng.Int64N(3))
 			f.Answered = latest
-			r.k.Apply(r.db, spec, args, reply, f)
+			r.apply(r.k, spec, args, reply, f)
 			if step%50 == 0 {
 				r.k.Expire(f.Sent - 3)
 			}
@@ -213,7 +227,7 @@ func TestReplayAgreesWithAServerOnCommandsAsSent(t *testing.T) {
 		}
 		mustReplay(t, replayer, "select", strconv.Itoa(r.db))
 		err := replayer.Replay(args, f.Answered)
-		if err != nil && spec.Name != "spop" {
+		if err != nil && spec.Name != "spop" && !slices.Contains(toWords(args), "~") {
 			t.Fatalf("step %d: %.60q: %v", step, args, err)
 		}
 		// Chance, the clock and the width of a long double are beyond a replay.

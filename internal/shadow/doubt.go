@@ -52,6 +52,7 @@ type doubt struct {
 func (k *Keyspace) Doubt(db int, key []byte, c Cause) { k.doubt(Key{db, string(key)}, c, false) }
 
 func (k *Keyspace) doubt(key Key, c Cause, diverged bool) {
+	delete(k.unmeasured, key)
 	d, known := k.doubts[key]
 	if !known {
 		k.doubted[c]++
@@ -96,12 +97,17 @@ func (k *Keyspace) Settle(items []Item) {
 			continue
 		}
 		delete(k.doubts, key)
+		delete(k.unmeasured, key)
 		if hollow(&it.Value) {
 			it.Value, it.Deadline = Value{}, 0
 		}
 		held, deadline := k.frozen(it.DB, it.Key)
+		right := !d.diverged && held.Matches(it.Value)
+		if right {
+			it.Value = held // Its times are the logged ones.
+		}
 		switch {
-		case d.diverged || !held.Equal(it.Value):
+		case !right:
 			k.journal.addItem(it)
 		case deadline.lo <= it.Deadline && it.Deadline <= deadline.hi:
 			continue
@@ -122,6 +128,11 @@ func (k *Keyspace) Settle(items []Item) {
 // swapDoubts follows SWAPDB. The old name stays in doubt too, since a notice of
 // eviction may have been meant for either side of the swap.
 func (k *Keyspace) swapDoubts(a, b int) {
+	for key := range k.unmeasured {
+		if key.DB == a || key.DB == b {
+			k.doubt(key, Unmirrored, false)
+		}
+	}
 	for key, d := range maps.Clone(k.doubts) {
 		if key.DB == a || key.DB == b {
 			k.doubt(key, Spread, false)

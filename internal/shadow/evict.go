@@ -49,6 +49,12 @@ func (b *Belief) Weight() int {
 	return b.Value.items.size
 }
 
+// HoldsTimes reports whether the value may have times of its own, as a stream has.
+func (b *Belief) HoldsTimes() bool {
+	_, timed := b.Value.more.(comparableExtension)
+	return timed
+}
+
 // MayShrinkBy reports whether expiry may have taken the key, or part of it, by now.
 func (b *Belief) MayShrinkBy(now int64) bool {
 	return b.Latest != 0 && b.Earliest <= now

@@ -88,6 +88,8 @@ func describe(it Item) (string, redistest.Entry) {
 		for member, score := range v.Scored() {
 			parts = append(parts, fmt.Sprintf("%q=%v", member, score+0))
 		}
+	case Stream:
+		parts = describeStream(v)
 	}
 	if typ := it.Value.Type(); typ == Set || typ == Hash {
 		slices.Sort(parts)
@@ -132,6 +134,9 @@ func requireSame(t testing.TB, what string, want, got redistest.Contents) {
 
 // rewritten returns the commands that build all that k holds.
 func rewritten(k *Keyspace) (log []byte) {
+	for _, code := range k.libraries {
+		log = resp.AppendCommand(log, "FUNCTION", "LOAD", string(code))
+	}
 	for _, it := range allItems(k) {
 		log = resp.AppendCommand(log, "SELECT", strconv.Itoa(it.DB))
 		log, _ = it.AppendCommands(log, func(buf []byte) ([]byte, error) { return buf, nil })
@@ -201,5 +206,6 @@ func readValue(c *redistest.Client, key string) Value {
 	case "zset":
 		return build(ZSet, 2, "ZRANGE", key, "0", "-1", "WITHSCORES")
 	}
-	return OpaqueValue(bytes.Clone(c.Must("DUMP", key).Bytes()))
+	v, _ := DumpDecoder(c.Must("DUMP", key).Bytes()) // None, if the key expired just now
+	return v
 }

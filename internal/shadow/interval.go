@@ -18,6 +18,9 @@ func exactly(deadline int64) interval { return interval{deadline, deadline} }
 
 func (d interval) isSet() bool { return d.hi != 0 }
 
+// holds reports whether other lies within d.
+func (d interval) holds(other interval) bool { return d.lo <= other.lo && other.hi <= d.hi }
+
 // endedBefore reports that the key is gone for any command sent at t.
 func (d interval) endedBefore(t int64) bool { return d.isSet() && d.hi < t }
 

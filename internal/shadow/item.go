@@ -22,8 +22,8 @@ type Item struct {
 
 // AppendCommands appends the commands that build the item where its key is
 // absent and its database selected. Each has at most 64 elements and about 1 MB,
-// one large element or string aside, and PEXPIREAT comes last. After each command
-// it calls next, and goes on with the buffer that next returns.
+// one large element, stream entry or string aside, and PEXPIREAT comes last. After
+// each command it calls next, and goes on with the buffer that next returns.
 func (it Item) AppendCommands(buf []byte, next func(buf []byte) ([]byte, error)) ([]byte, error) {
 	w := itemWriter{key: it.Key, buf: buf, next: next}
 	switch v := &it.Value; v.typ {
@@ -42,6 +42,8 @@ func (it Item) AppendCommands(buf []byte, next func(buf []byte) ([]byte, error))
 		w.batches("SADD", &v.items, elementForm)
 	case Hash:
 		w.batches("HSET", &v.items, fieldForm)
+	case Stream:
+		w.stream(v)
 	case ZSet:
 		// A server may drop the sign of -0 while a set is still small, so those go last.
 		if skipped := w.batches("ZADD", &v.items, scoreForm); skipped {

@@ -12,10 +12,14 @@ type Keyspace struct {
 	libraries map[string][]byte
 	pool      blockPool
 	decode    func(payload []byte) (Value, error)
+	hllLimit  int
 
 	journal journal
 	depth   int // of Begin
 	doubts  map[Key]doubt
+	// unmeasured has the streams that wait for Measure, each with the least length that it can have.
+	unmeasured    map[Key]int
+	idleConsumers idleRule
 
 	call     call
 	sandbox  *Keyspace // for trial runs
@@ -29,12 +33,12 @@ type Keyspace struct {
 
 // New returns an empty keyspace.
 func New() *Keyspace {
-	k := &Keyspace{libraries: map[string][]byte{}, journal: journal{selected: -1}}
+	k := &Keyspace{libraries: map[string][]byte{}, unmeasured: map[Key]int{}, hllLimit: DefaultHLLSparseLimit, journal: journal{selected: -1}}
 	k.call.k = k
 	return k
 }
 
-// SetDecoder gives Replay the means to read the payload of RESTORE. Without one
+// SetDecoder gives Apply and Replay the means to read the payload of RESTORE. Without one
 // such a value stays Opaque, and no later command on it can be replayed.
 func (k *Keyspace) SetDecoder(decode func(payload []byte) (Value, error)) { k.decode = decode }
 
@@ -148,10 +152,10 @@ func (k *Keyspace) End() {
 	}
 }
 
-// Open reports whether a transaction is open: a Begin is not ended, or keys are
-// in doubt. The unit in which doubt arose, and all that follows until it is
-// settled, is one transaction.
-func (k *Keyspace) Open() bool { return k.depth > 0 || len(k.doubts) > 0 }
+// Open reports whether a transaction is open: a Begin is not ended, keys are in
+// doubt, or a stream waits for Measure. The unit in which doubt or the wait arose,
+// and all that follows until its end, is one transaction.
+func (k *Keyspace) Open() bool { return k.depth > 0 || len(k.doubts) > 0 || len(k.unmeasured) > 0 }
 
 // Records takes the records of the transactions that have closed. They are valid
 // until the next call on k.

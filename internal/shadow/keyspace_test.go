@@ -212,8 +212,12 @@ func TestMangledCommandsAndRepliesKeepTheLogInStep(t *testing.T) {
 		}
 		args := toArgs(words...)
 		_ = loose.Replayer().Replay(args, step) // most are refused
-		k.Apply(0, command.Lookup(args), args, resp.Reply(replies[rng.IntN(len(replies))]), Flight{step, step + 3})
+
+		if spec := command.Lookup(args); spec != nil { // else its subcommand was mangled
+			k.Apply(0, spec, args, resp.Reply(replies[rng.IntN(len(replies))]), Flight{step, step + 3})
+		}
 		if step%2 == 0 {
+			k.Unmeasured()
 			var items []Item
 			for _, key := range k.Doubted() {
 				it, _ := loose.Get(key.DB, []byte(key.Name))

@@ -20,7 +20,8 @@ type mirror struct {
 	waits bool
 	// replayOnly says that Apply leaves the command to doubt.
 	replayOnly bool
-	// keys lists the keys of a command that reaches beyond its own database.
+	// keys lists the keys in place of the command table: those in another database
+	// too, or only those that matter to the log.
 	keys func(c *call)
 
 	verb string // the name in upper case
@@ -36,6 +37,11 @@ var families = [][]mirror{
 	zsetMirrors,
 	zsetRangeMirrors,
 	zsetStoreMirrors,
+	streamMirrors,
+	bitMirrors,
+	hyperLogLogMirrors,
+	geoMirrors,
+	sortMirrors,
 	functionMirrors,
 }
 

@@ -3,7 +3,6 @@ package shadow
 import (
 	"flag"
 	"fmt"
-	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -23,6 +22,8 @@ import (
 //	select DB, hello N   the state of the connection
 //	backend COMMAND ...  something that the shadow is not told of, such as an expiry
 //	begin, end, settle, expire HORIZON, doubt KEY   the methods of that name
+//	version V, measure KEY, unmeasured              and of these
+//	settle opaque        settle, as if no payload could be decoded
 //
 // The flag -update writes the indented lines, with the help of a real server:
 //
@@ -104,9 +105,15 @@ func (s *session) step(line string) {
 		for s.k.Expire(epoch + s.number(words[1])) {
 		}
 	case "settle":
-		s.settle()
+		s.settle(len(words) > 1)
+	case "version":
+		s.k.SetVersion(words[1])
+	case "measure":
+		s.k.Measure(s.db, []byte(words[1]), s.ask("XLEN", words[1]))
+	case "unmeasured":
+		s.k.Unmeasured()
 	default:
-		outcome = s.write(words)
+		outcome = applyWords(s.k, s.db, s.ask(words...), s.flight, words...)
 	}
 	for _, given := range s.given {
 		fmt.Fprintf(&s.out, "  < %s\n", given)
@@ -136,7 +143,7 @@ func (s *session) tell(words []string) {
 	}
 }
 
-func (s *session) write(words []string) Outcome {
+func (s *session) ask(words ...string) resp.Reply {
 	if *update {
 		s.given = []string{strconv.Quote(s.client.Do(words...).String())}
 	}
@@ -147,13 +154,16 @@ func (s *session) write(words []string) Outcome {
 	if err != nil {
 		s.t.Fatal(err)
 	}
-	return applyWords(s.k, s.db, resp.Reply(reply), s.flight, words...)
+	return resp.Reply(reply)
 }
 
-func (s *session) settle() {
+func (s *session) settle(opaque bool) {
 	if *update {
 		held := New()
 		for _, it := range reread(s.reader, s.k.Doubted()) {
+			if opaque {
+				it.Value = OpaqueValue([]byte(s.reader.Must("DUMP", string(it.Key)).Text()))
+			}
 			held.Put(it)
 		}
 		s.given = nil
@@ -224,10 +234,8 @@ func runTranscript(t *testing.T, want string) string {
 	replayRecords(t, replayed.Replayer(), s.log)
 	requireSame(t, "the replayed log", contents(s.k), contents(replayed))
 	if !strings.Contains(want, "\n  + RESTORE") || *update { // a payload suits only the server that made it
-		got, held := loadedByServer(t, s.log), contents(s.k)
-		maps.DeleteFunc(held, func(key string, e redistest.Entry) bool { return e.Type == "opaque" && got[key].Type == "stream" })
-		maps.DeleteFunc(got, func(_ string, e redistest.Entry) bool { return e.Type == "stream" })
-		requireSame(t, "a server that loaded the log", held, got)
+		requireSame(t, "a server that loaded the log", contents(s.k), loadedByServer(t, s.log))
+		requireSame(t, "a server that loaded a base", contents(s.k), loadedByServer(t, rewritten(s.k)))
 	}
 	return s.out.String()
 }

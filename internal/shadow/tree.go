@@ -404,8 +404,11 @@ func (t *tree) sameNodes(u *tree) bool {
 	return !t.leaf() && len(t.kids) == len(u.kids) && &t.kids[0] == &u.kids[0]
 }
 
-func (t *tree) equal(u *tree) bool {
-	if t.n != u.n || t.size != u.size {
+func (t *tree) equal(u *tree) bool { return t.size == u.size && t.matches(u, bytes.Equal) }
+
+// matches compares the first halves of the pairs exactly, and the second by same.
+func (t *tree) matches(u *tree, same func(ours, theirs []byte) bool) bool {
+	if t.n != u.n {
 		return false
 	}
 	if t.sameNodes(u) {
@@ -413,7 +416,7 @@ func (t *tree) equal(u *tree) bool {
 	}
 	for r, s := t.from(0), u.from(0); r.more(); {
 		a, b := r.next()
-		if x, y := s.next(); !bytes.Equal(a, x) || !bytes.Equal(b, y) {
+		if x, y := s.next(); !bytes.Equal(a, x) || !same(b, y) {
 			return false
 		}
 	}

@@ -31,6 +31,8 @@ func (k *Keyspace) newTrial(c *call) (t trial, ok bool) {
 		k.sandbox = New()
 		k.sandbox.journal.muted = true
 	}
+	k.sandbox.idleConsumers = k.idleConsumers
+	k.sandbox.decode, k.sandbox.hllLimit = k.decode, k.hllLimit
 	t = trial{call: c, sandbox: k.sandbox, before: k.holdings(c.keys)}
 	for i, key := range c.keys {
 		switch deadline := t.before[i].deadline; {
@@ -133,6 +135,9 @@ func (t *trial) covers(chosen, other []holding) bool {
 // dataErrors begin the error replies that tell of what a key holds.
 var dataErrors = []string{
 	"WRONGTYPE",
+	"BUSYKEY",
+	"NOGROUP",
+	"BUSYGROUP",
 	"ERR no such key",
 	"ERR index out of range",
 	"ERR value is not an integer",

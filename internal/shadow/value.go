@@ -37,7 +37,7 @@ func (t Type) textual() bool { return t == String || t == Opaque }
 type Value struct {
 	typ Type
 	// items holds a list's elements in order, a set's members and a hash's
-	// fields sorted, a sorted set as scored describes, and a string as a text.
+	// fields sorted, and the others as scored, stream and text describe.
 	items tree
 	more  extension
 }
@@ -58,7 +58,8 @@ type extension interface {
 // A value without one equals no value with one.
 type comparableExtension interface {
 	extension
-	equal(other comparableExtension) bool
+	// matches serves Value.Equal if exactly is set, and otherwise Value.Matches.
+	matches(other comparableExtension, exactly bool) bool
 }
 
 // StringValue returns a string. It keeps b, and never writes to it.
@@ -131,7 +132,13 @@ func (v Value) Scored() iter.Seq2[[]byte, float64] {
 }
 
 // Equal reports whether two values hold the same data.
-func (v Value) Equal(w Value) bool {
+func (v Value) Equal(w Value) bool { return v.matches(w, true) }
+
+// Matches reports whether the shadow is right to hold v while the backend holds w.
+// It is Equal, except that a time within w may be any that v's interval allows.
+func (v Value) Matches(w Value) bool { return v.matches(w, false) }
+
+func (v Value) matches(w Value, exactly bool) bool {
 	if v.typ != w.typ {
 		return false
 	}
@@ -140,7 +147,7 @@ func (v Value) Equal(w Value) bool {
 	}
 	x, hasX := v.more.(comparableExtension)
 	y, hasY := w.more.(comparableExtension)
-	return hasX == hasY && v.items.equal(&w.items) && (!hasX || x.equal(y))
+	return hasX == hasY && v.items.equal(&w.items) && (!hasX || x.matches(y, exactly))
 }
 
 func textOf(v *Value) *text { return (*text)(&v.items) }

@@ -15,9 +15,10 @@ type Options struct {
 	Keys int
 	// Databases is how many MOVE, COPY and SWAPDB reach, from 0 on. The default is 1.
 	Databases int
-	// ShortTTLs adds TTLs of a few milliseconds. Without it every deadline is long
-	// past or hours away, and no command is one that the shadow has to doubt, as long
-	// as replies come within the 100 ms in which a TTL can be dated.
+	// ShortTTLs adds TTLs and idle times of a few milliseconds, and stream ids that
+	// come from the clock. Without it every deadline is long past or hours away, and
+	// no command is one that the shadow has to doubt, as long as replies come within
+	// the 100 ms in which a TTL can be dated.
 	ShortTTLs bool
 }
 
@@ -47,6 +48,8 @@ func (g *Generator) Next() []string {
 		(*Generator).setCommand,
 		(*Generator).zsetCommand, (*Generator).zsetCommand,
 		(*Generator).zsetStoreCommand,
+		(*Generator).encodedCommand, (*Generator).encodedCommand,
+		(*Generator).streamCommand, (*Generator).streamCommand,
 		(*Generator).otherCommand,
 	}
 	command := families[g.rng.IntN(len(families))](g)
@@ -65,6 +68,7 @@ const (
 	listKey   = "list"
 	setKey    = "set"
 	zsetKey   = "zset"
+	streamKey = "stream"
 	lexKey    = "lex"   // all scores are 0, so that ranges of members are defined
 	wholeKey  = "whole" // scores are small positive integers, so that any sum is exact
 )
@@ -96,7 +100,7 @@ func (g *Generator) keyOf(kind string) string {
 }
 
 func (g *Generator) anyKind() string {
-	return g.pick(stringKey, numberKey, hashKey, listKey, setKey, zsetKey)
+	return g.pick(stringKey, numberKey, hashKey, listKey, setKey, zsetKey, streamKey)
 }
 
 func (g *Generator) key(kind string) string {

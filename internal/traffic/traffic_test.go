@@ -30,7 +30,11 @@ func TestCommandsArePlainReadsAndWrites(t *testing.T) {
 		for _, word := range g.Next() {
 			args = append(args, []byte(word))
 		}
-		if spec := command.Lookup(args); spec == nil || spec.Route != command.Read && spec.Route != command.Write {
+		spec := command.Lookup(args)
+		if spec != nil && spec.Name == "xreadgroup" && command.StreamOption(args, "block") == 0 {
+			continue
+		}
+		if spec == nil || spec.Route != command.Read && spec.Route != command.Write {
 			t.Fatalf("%.40q", args)
 		}
 	}

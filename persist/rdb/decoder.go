@@ -99,6 +99,15 @@ func (d *decoder) repeat(read func() error) error {
 	return err
 }
 
+// time reads Unix milliseconds.
+func (d *decoder) time() (int64, error) {
+	b, err := d.src.take(8)
+	if err != nil {
+		return 0, err
+	}
+	return signed(b), nil
+}
+
 // appendString appends the next string, in whichever encoding, to dst.
 func (d *decoder) appendString(dst []byte) ([]byte, error) {
 	n, special, err := d.prefix()

@@ -188,7 +188,7 @@ func TestEveryCutAndEveryFlippedByte(t *testing.T) {
 
 func TestUnknownStaysOpaque(t *testing.T) {
 	payloads := [][]byte{seal([]byte("\x00"+str("a")), maxVersion+1), seal([]byte("\x16anything"), 80)}
-	for _, kind := range []byte{6, 7, 8, 15, 19, 21, 22, 23, 24, 25, 26, 255} {
+	for _, kind := range []byte{6, 7, 8, 22, 23, 24, 25, 26, 255} {
 		payloads = append(payloads, seal([]byte{kind, 1, 2, 3}, maxVersion))
 	}
 	for _, payload := range payloads {

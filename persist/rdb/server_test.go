@@ -207,8 +207,7 @@ func TestSetInAListpack(t *testing.T) {
 
 func TestStreamsAndFieldTTLsStayOpaque(t *testing.T) {
 	c := redistest.Start(t).Client(t)
-	c.Must("XADD", "stream", "*", "f", "v")
-	keys := []string{"stream"}
+	var keys []string
 	c.Must("HSET", "hash", "f", "v")
 	if !c.Do("HEXPIRE", "hash", "1000", "FIELDS", "1", "f").IsError() {
 		keys = append(keys, "hash")

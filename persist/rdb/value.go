@@ -26,10 +26,13 @@ const (
 	typeZSetZiplist   = 12
 	typeHashZiplist   = 13
 	typeListZiplists  = 14
+	typeStream        = 15
 	typeHashListpack  = 16
 	typeZSetListpack  = 17
 	typeListListpacks = 18
+	typeStreamCounted = 19
 	typeSetListpack   = 20
+	typeStreamTimes   = 21
 )
 
 // The kinds of node in a list of listpacks.
@@ -64,6 +67,9 @@ var readers = [...]valueReader{
 	typeZSetListpack:  collect(shadow.ZSet, packed(walkListpack)),
 	typeListListpacks: collect(shadow.List, listpackNodes),
 	typeSetListpack:   collect(shadow.Set, packed(walkListpack)),
+	typeStream:        readStream(streamPlain),
+	typeStreamCounted: readStream(streamCounted),
+	typeStreamTimes:   readStream(streamWithTimes),
 }
 
 // readerFor returns nil for what is not decoded: streams, module values, hashes

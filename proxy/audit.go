@@ -18,6 +18,9 @@ import (
 const (
 	auditBatch   = 128
 	hurriedBatch = 512
+	// A batch takes several turns of the loop whatever its size, and on a busy
+	// loop the audit has to remove keys faster than clients add them.
+	evictionBatch = 4096
 	// A slow pass rests for restPerKey, and for slowRest times as long as it
 	// worked if that is more, so that large values slow it down too.
 	restPerKey = 500 * time.Microsecond
@@ -45,7 +48,9 @@ type auditor struct {
 	// alarm is for the next pass, and reason was for the present one.
 	alarm, reason alarm
 	databases     []int
-	lastWhole     time.Time
+	// swamped: a third of the last batch had been evicted.
+	swamped   bool
+	lastWhole time.Time
 
 	census                                       census
 	surplus, evicted, unheard                    int64
@@ -156,11 +161,15 @@ func (w *auditor) pass() error {
 	})
 }
 
-func (w *auditor) onlyEvictions() bool { return w.reason == alarm{evictions: true} }
+// onlyEvictions takes a difference in the counts of keys for their doing too.
+func (w *auditor) onlyEvictions() bool { return w.reason.evictions && w.reason.since.IsZero() }
 
 func (w *auditor) batch() int {
-	if w.reason == (alarm{}) {
+	switch {
+	case w.reason == alarm{}:
 		return auditBatch
+	case w.swamped:
+		return evictionBatch
 	}
 	return hurriedBatch
 }
@@ -169,17 +178,24 @@ func (w *auditor) walkShadow() error {
 	s := w.server
 	for cursor, more := (shadow.Cursor{}), true; more; more = cursor != (shadow.Cursor{}) {
 		var keys []shadow.Key
-		if err := s.within(w.session, func() { keys, cursor = s.shadow.Scan(cursor) }); err != nil {
+		began := time.Now()
+		if err := s.within(w.session, func() {
+			// Eviction can leave long runs of pages empty.
+			for range w.batch() {
+				var page []shadow.Key
+				page, cursor = s.shadow.Scan(cursor)
+				if keys = append(keys, page...); len(keys) >= w.batch() || cursor == (shadow.Cursor{}) {
+					break
+				}
+			}
+		}); err != nil {
 			return err
 		}
-		for batch := range slices.Chunk(keys, w.batch()) {
-			began := time.Now()
-			if err := w.check(batch); err != nil {
-				return err
-			}
-			if err := w.restAfter(began, len(batch)); err != nil {
-				return err
-			}
+		if err := w.check(keys); err != nil {
+			return err
+		}
+		if err := w.restAfter(began, len(keys)); err != nil {
+			return err
 		}
 	}
 	return nil
@@ -187,6 +203,7 @@ func (w *auditor) walkShadow() error {
 
 func (w *auditor) walkBackend() error {
 	s, b := w.server, w.session
+	w.swamped = false
 	for _, db := range w.databases {
 		for cursor, more := "0", true; more; more = cursor != "0" {
 			began := time.Now()
@@ -216,6 +233,8 @@ func (w *auditor) walkBackend() error {
 func (w *auditor) restAfter(began time.Time, keys int) error {
 	worked := time.Since(began)
 	switch {
+	case w.swamped:
+		return w.rest(0)
 	case w.reason.evictions:
 		return w.rest(min(worked/2, maxRest))
 	case w.reason != alarm{}:
@@ -257,7 +276,9 @@ func (w *auditor) checkOnce(keys []shadow.Key) (disturbed []shadow.Key, err erro
 		// Eviction may explain it. A backend that has become a replica must not be followed.
 		failure = w.poll()
 	}
-	if err := s.endInquiry(b, q, false, func() {
+	if err := s.endInquiry(b, q, func() {
+		before := s.counts.Evicted
+		defer func() { w.swamped = 3*(s.counts.Evicted-before) > int64(len(keys)) }()
 		for i := 0; i < len(keys) && failure == nil; i++ {
 			if _, suspected := b.cache.suspects[keys[i]]; !q.holds(s, keys[i]) {
 				disturbed = append(disturbed, keys[i])
@@ -334,7 +355,7 @@ func (w *auditor) compareLibraries() error {
 	if failure == nil && (foreign || len(theirs) != len(ours)) {
 		failure = w.poll()
 	}
-	if err := s.endInquiry(b, q, false, func() {
+	if err := s.endInquiry(b, q, func() {
 		if _, now := s.shadow.LibrarySources(); failure != nil || q.void || !slices.EqualFunc(ours, now, bytes.Equal) {
 			return
 		}

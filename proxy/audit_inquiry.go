@@ -62,14 +62,14 @@ func (s *Server) within(b *session, fn func()) error { return s.when(b, nil, fn)
 
 func (s *Server) runErrands() {
 	a := &s.session.audit
-	a.errands = slices.DeleteFunc(a.errands, func(e errand) bool {
-		if s.session.ctx.Err() != nil || (e.ready != nil && !e.ready()) {
-			return false
+	for i := 0; i < len(a.errands) && s.session.ctx.Err() == nil; i++ {
+		if e := a.errands[i]; e.ready == nil || e.ready() {
+			a.errands = slices.Delete(a.errands, i, i+1)
+			e.run()
+			close(e.done)
+			i = -1 // It may have made an earlier one ready.
 		}
-		e.run()
-		close(e.done)
-		return true
-	})
+	}
 }
 
 // caughtUp returns the condition that the writes sent so far are mirrored, and
@@ -102,8 +102,8 @@ func (s *Server) inquire(keys []shadow.Key) *inquiry {
 }
 
 // endInquiry ends q, and has judge use its answers on the loop.
-func (s *Server) endInquiry(b *session, q *inquiry, notices bool, judge func()) error {
-	return s.when(b, s.caughtUp(b, notices), func() {
+func (s *Server) endInquiry(b *session, q *inquiry, judge func()) error {
+	return s.when(b, s.caughtUp(b, false), func() {
 		b.audit.inquiries = slices.DeleteFunc(b.audit.inquiries, func(other *inquiry) bool { return other == q })
 		judge()
 	})

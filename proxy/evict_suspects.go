@@ -82,7 +82,7 @@ func (s *Server) trySomeSuspects(b *session) (left int, err error) {
 	if b.endedBy(refusal) {
 		return 0, refusal
 	}
-	err = s.endInquiry(b, q, false, func() {
+	err = s.endInquiry(b, q, func() {
 		for i, belief := range q.beliefs {
 			if refusal == nil {
 				s.judgeSuspect(belief.Key, verdicts[i], q.holds(s, belief.Key))

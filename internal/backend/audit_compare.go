@@ -102,8 +102,10 @@ func (a *Auditor) compare(ctx context.Context, keys []*subject, how Scrutiny) er
 	}
 	var whole, rest []*subject
 	for _, key := range alike {
-		// The payload of one and the same opaque value need not repeat.
-		if depth == Whole || (depth != Outline && key.Weight() < largeValue && key.Value.Type() != shadow.Opaque) {
+		// The payload of one and the same opaque value need not repeat, and the times
+		// within a value are by the backend's clock.
+		repeatable := key.Value.Type() != shadow.Opaque && (a.skew.Load() == 0 || !key.HoldsTimes())
+		if depth == Whole || (depth != Outline && key.Weight() < largeValue && repeatable) {
 			whole = append(whole, key)
 		} else {
 			rest = append(rest, key)

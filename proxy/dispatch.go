@@ -99,8 +99,11 @@ func (s *Server) route(c *client, r request) bool {
 }
 
 func (s *Server) read(c *client, r request) bool {
-	if r.spec.Name == "sort_ro" {
+	switch r.spec.Name {
+	case "sort_ro":
 		return s.submit(c, r.as(readsAny), nil)
+	case "function|list", "function|dump":
+		return s.script(c, r)
 	}
 	return s.submit(c, r.as(readsKeys), nil)
 }
@@ -132,6 +135,9 @@ func (s *Server) submit(c *client, k call, args [][]byte) bool {
 	if c.tx != nil {
 		s.enqueue(c, k)
 		return true
+	}
+	if busy := s.busyRefusal(); busy != "" && k.access.writes() {
+		return s.refuse(c, busy)
 	}
 	if k.access != noData && s.mustQueue(k.spec, k.frame) {
 		s.waitlist.gate(c)
@@ -170,7 +176,7 @@ func (s *Server) launch(c *client, k call, args [][]byte) bool {
 
 // startWrite numbers a write on l, or else queues c for the turn.
 func (s *Server) startWrite(c *client, l *link) bool {
-	if !s.admitsWrites() || !s.turn.admits(l) {
+	if !s.admitsWrites() || !s.turn.admits(l) || s.slowScript() != 0 {
 		s.turn.wait(l, c)
 		return false
 	}
@@ -179,6 +185,10 @@ func (s *Server) startWrite(c *client, l *link) bool {
 }
 
 func (s *Server) touch(k *call, args [][]byte) {
+	if k.spec != nil && k.spec.Route == command.Script {
+		s.ledger.lastScript = s.ledger.sent
+		return
+	}
 	s.keys = s.keys[:0]
 	if k.access == writesKeys {
 		s.keys = k.spec.Keys(args, s.keys)

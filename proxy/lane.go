@@ -4,7 +4,7 @@ import "github.com/aofproxy/aofproxy/internal/backend"
 
 const (
 	// laneStall is how long, in milliseconds, a lane may owe a reply before
-	// reads go round it: it may be stuck behind a script, or a pause
+	// commands go round it: it may be stuck behind a script, or a pause
 	// that did not come through the proxy.
 	laneStall = 100
 	// laneLinger is how long a lane that nobody uses stays open.
@@ -57,7 +57,7 @@ func (s *Server) linkFor(c *client, k *call) *link {
 	case l == nil:
 		s.openLane(n)
 		return c.own
-	case k.access.writes():
+	case k.access.writes() && (s.turn.holder == l || s.now < s.session.pausedUntil):
 	case s.now < s.session.pausedUntil:
 		return c.own
 	case c.inFlight == 0 && l.pending.len() > 0 && s.now-l.pending.front().sent > laneStall:

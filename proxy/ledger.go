@@ -26,7 +26,9 @@ type ledger struct {
 	lastWrite [1 << 15]seq
 	// lastWide is the latest write that may have changed any key.
 	lastWide seq
-	seed     maphash.Seed
+	// lastScript is the latest script. It may change any key until it is answered.
+	lastScript seq
+	seed       maphash.Seed
 }
 
 // logPoint says that the writes up to seq are safe once position is released.
@@ -57,12 +59,32 @@ func (l *ledger) touch(keys [][]byte) {
 	}
 }
 
+// reveal is touch for the script whose reply is being mirrored.
+func (l *ledger) reveal(keys [][]byte) {
+	script := l.answered + 1
+	if len(keys) == 0 {
+		l.lastWide = max(l.lastWide, script)
+	}
+	for _, key := range keys {
+		slot := l.slot(key)
+		*slot = max(*slot, script)
+	}
+}
+
 // settled reports whether every write is safe.
 func (l *ledger) settled() bool { return l.safe == l.sent }
 
 // seenBy returns the latest write that a read of keys, or of anything if there
 // are none, could have seen by now.
 func (l *ledger) seenBy(keys [][]byte) seq {
+	if l.lastScript > l.answered {
+		return max(l.lastScript, l.lastChange(keys))
+	}
+	return l.lastChange(keys)
+}
+
+// lastChange is seenBy, less the scripts in flight.
+func (l *ledger) lastChange(keys [][]byte) seq {
 	if len(keys) == 0 {
 		return l.sent
 	}

@@ -89,13 +89,12 @@ func (s *Server) seenBy(l *link, k *call, reply resp.Reply) seq {
 		s.keys = k.spec.Keys(s.args, s.keys)
 		clear(s.args)
 	}
-	seen := s.ledger.seenBy(s.keys)
-	clear(s.keys)
+	defer clear(s.keys)
 	if s.turn.holder == l {
 		// The writes in flight were sent behind this read.
-		return min(seen, s.ledger.answered)
+		return min(s.ledger.lastChange(s.keys), s.ledger.answered)
 	}
-	return seen
+	return s.ledger.seenBy(s.keys)
 }
 
 // retire ends the first call in flight on l.

@@ -134,6 +134,7 @@ func (s *Server) tick() {
 func (s *Server) cron() {
 	s.closeIdleLanes()
 	s.keepLinksAlive()
+	s.watchSlowScript()
 	if s.ticks++; s.ticks%ticksPerSecond == 0 {
 		// Expiry and eviction signal nobody, yet end the wait of a group's readers.
 		s.waitlist.changed(nil)

@@ -52,6 +52,7 @@ type Server struct {
 	ledger   *ledger
 	turn     turn
 	waitlist waitlist
+	scripts  scripting
 	appended persist.Position
 	clients  map[*client]struct{}
 	lanes    map[backend.Login]*lane

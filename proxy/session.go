@@ -37,6 +37,9 @@ type session struct {
 	pausedUntil   int64 // by CLIENT PAUSE
 	// learnt holds what the backend said of commands that the table lacks.
 	learnt map[string]backend.CommandInfo
+	// scriptCalls says of such commands whether they write, once a script has called them.
+	scriptCalls map[string]bool
+	busy        busyWatch
 	// tainted: the session ended with changes in the shadow that are not in the log.
 	tainted bool
 }

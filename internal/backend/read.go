@@ -160,8 +160,8 @@ func (c *Conn) scan(db int, visit func(keys [][]byte) (more bool, err error)) er
 	}
 }
 
-// libraries returns the source of each function library.
-func (c *Conn) libraries() ([][]byte, error) {
+// libraryCodes returns each function library as the backend holds it.
+func (c *Conn) libraryCodes() ([][]byte, error) {
 	r, err := c.do("FUNCTION", "LIST", "WITHCODE")
 	switch {
 	case err != nil:

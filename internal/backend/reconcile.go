@@ -140,7 +140,7 @@ func (r *reconciler) adopt(ctx context.Context, copied *shadow.Keyspace, keep bo
 	r.ks = copied
 	z := liveSize(copied, time.Now())
 	r.log.Info().Int("keys", z.keys).Int("libraries", z.libraries).Msg("adopted the backend's data")
-	return nil
+	return r.wrapLibraries(ctx)
 }
 
 func (r *reconciler) restore(ctx context.Context, held size) error {

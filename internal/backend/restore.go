@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/aofproxy/aofproxy/internal/resp"
+	"github.com/aofproxy/aofproxy/internal/script"
 	"github.com/aofproxy/aofproxy/internal/shadow"
 )
 
@@ -116,7 +117,7 @@ func (w *restorer) addSnapshot(snap *shadow.Snapshot, progress Progress) (z size
 	total := int64(snap.Keys())
 	progress(phaseRestore, 0, total)
 	for _, code := range snap.Libraries() {
-		buf := resp.AppendCommand(w.pipe.buffer(), []byte("FUNCTION"), []byte("LOAD"), code)
+		buf := resp.AppendCommand(w.pipe.buffer(), []byte("FUNCTION"), []byte("LOAD"), script.WrapLibrary(code))
 		if _, err := w.pipe.add(buf); err != nil {
 			return z, err
 		}

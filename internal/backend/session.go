@@ -18,6 +18,7 @@ import (
 
 	"github.com/aofproxy/aofproxy/internal/config"
 	"github.com/aofproxy/aofproxy/internal/resp"
+	"github.com/aofproxy/aofproxy/internal/script"
 )
 
 // namePrefix starts the names of our connections, and marks our own commands.
@@ -39,6 +40,7 @@ type Session struct {
 	waiting  zerolog.Logger // log, thinned out for retry loops
 
 	runID, version string
+	dialect        script.Dialect
 	// folderPrefix starts the names of all connections that serve this folder,
 	// and ownPrefix those of this session.
 	folderPrefix, ownPrefix string
@@ -142,6 +144,7 @@ func (s *Session) identify(c *Conn) error {
 		return err
 	}
 	s.runID, s.version = in["run_id"], cmp.Or(in["valkey_version"], in["redis_version"])
+	s.dialect = script.DialectOf(s.version, in["valkey_version"] != "")
 	return s.warnOfPersistence(c, in)
 }
 

@@ -3,6 +3,8 @@ package shadow
 import (
 	"bytes"
 	"errors"
+	"maps"
+	"slices"
 
 	"github.com/aofproxy/aofproxy/internal/resp"
 )
@@ -68,4 +70,39 @@ func functionFlush(c *call) error {
 		c.log("FUNCTION", []byte("FLUSH"))
 	}
 	return nil
+}
+
+// RestoreLibraries mirrors a FUNCTION RESTORE that succeeded, given the sources
+// in its payload. With flush, all other libraries go.
+func (k *Keyspace) RestoreLibraries(db int, sources [][]byte, flush bool) (Outcome, error) {
+	restored := map[string][]byte{}
+	for _, code := range sources {
+		name, err := libraryName(code)
+		if err != nil {
+			return Clean, err
+		}
+		restored[name] = code
+	}
+	outcome := Clean
+	k.Begin()
+	defer k.End()
+	// A function may have moved to another library, which loads only once the old one is gone.
+	for _, name := range slices.Sorted(maps.Keys(k.libraries)) {
+		if code, found := restored[name]; (found || flush) && !bytes.Equal(code, k.libraries[name]) {
+			delete(k.libraries, name)
+			k.journal.add(db, "FUNCTION", []byte("DELETE"), []byte(name))
+			outcome = Dirty
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(restored)) {
+		if k.libraries[name] == nil {
+			k.libraries[name] = bytes.Clone(restored[name])
+			k.journal.add(db, "FUNCTION", []byte("LOAD"), []byte("REPLACE"), restored[name])
+			outcome = Dirty
+		}
+	}
+	if outcome == Dirty {
+		k.changes++
+	}
+	return outcome, nil
 }

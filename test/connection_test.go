@@ -2,6 +2,7 @@ package test
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -121,7 +122,7 @@ func TestClientNamesAndIDs(t *testing.T) {
 		for _, c := range []pair{a, b} {
 			got, want := c.proxied.Must("CLIENT", "INFO").Text(), c.bare.Must("CLIENT", "INFO").Text()
 			for _, field := range strings.Fields(want) {
-				if name, _, _ := strings.Cut(field, "="); strings.Contains(" name db flags sub psub multi cmd user resp redir lib-name lib-ver ", " "+name+" ") {
+				if name, _, _ := strings.Cut(field, "="); slices.Contains(split("name db flags sub psub multi cmd user resp redir lib-name lib-ver"), name) {
 					contains(t, strings.TrimSpace(got)+" ", " "+field+" ")
 				}
 			}
@@ -136,7 +137,7 @@ func TestClientNamesAndIDs(t *testing.T) {
 
 func TestClientReply(t *testing.T) {
 	t.Parallel()
-	inEachProtocol(t, func(_ *testing.T, w twins, hello string) {
+	inEachProtocol(t, func(t *testing.T, w twins, hello string) {
 		c := w.pair(hello)
 		for _, script := range []string{
 			"CLIENT REPLY OFF; INCR n; GET n; NOSUCH; SET n; SADD s a; SPOP s; CLIENT REPLY ON; GET n",
@@ -146,10 +147,12 @@ func TestClientReply(t *testing.T) {
 			"CLIENT REPLY OFF; MULTI; INCR n; SELECT 1; EXEC; INCR n; SELECT 0; CLIENT REPLY ON",
 			"CLIENT REPLY SKIP; MULTI; INCR n; EXEC", "CLIENT REPLY SKIP; INFO persistence; CLIENT REPLY SKIP; CONFIG GET appendfsync; GET n",
 			`CLIENT REPLY OFF; EVAL "return redis.call('INCR', 'n')" 0; RPUSH l a; BLPOP l 1; BLPOP l 0.01; WAIT 0 0; CLIENT REPLY ON; GET n`,
-			"CLIENT REPLY OFF; SUBSCRIBE news; UNSUBSCRIBE news; CLIENT REPLY ON", "CLIENT REPLY OFF; INCR n; QUIT",
+			"CLIENT REPLY OFF; SUBSCRIBE news; UNSUBSCRIBE news; CLIENT REPLY ON",
 		} {
 			c.flow(strings.Split(script, "; ")...)
 		}
+		// A bare server closes after writing the reply, and so never does here.
+		equal(t, "a silent QUIT", strings.Join(transcript(t, c.proxied, encode("CLIENT REPLY OFF", "QUIT")), ""), closed)
 		w.expectSameData()
 	})
 }

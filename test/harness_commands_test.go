@@ -4,7 +4,9 @@ import (
 	"crypto/sha1"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/aofproxy/aofproxy/internal/redistest"
 	"github.com/aofproxy/aofproxy/internal/resp"
@@ -55,6 +57,10 @@ func scripted(dice *rand.Rand, next func() []string) []string {
 		args = append(append(args, strconv.Itoa(len(command))), command...)
 	}
 	return args
+}
+
+func givesHugeIntegers(name string) bool {
+	return slices.Contains([]string{"INCR", "DECR", "INCRBY", "DECRBY", "HINCRBY", "BITFIELD"}, strings.ToUpper(name))
 }
 
 // unrepeatableScripts would leave other data if they were run again.

@@ -133,12 +133,21 @@ func (l *load) addTraffic(seed uint64, shortTTLs bool) {
 				}
 			}
 		}
+		// Lua rounds integers beyond 2^53, and the proxy then has to doubt. Without
+		// shortTTLs, nothing may give it a reason to.
+		inScript := func() []string {
+			for {
+				if args := data(); shortTTLs || !givesHugeIntegers(args[0]) {
+					return args
+				}
+			}
+		}
 		next := func() []string {
 			switch n := dice.IntN(200); {
 			case n < 10:
 				return []string{"SELECT", strconv.Itoa(dice.IntN(trafficDatabases))}
 			case n < 30:
-				return scripted(dice, data)
+				return scripted(dice, inScript)
 			case n < 33:
 				return split(pick(dice, unrepeatableScripts...))
 			case n < 35:

@@ -175,7 +175,11 @@ func TestCommandsOfAModule(t *testing.T) {
 	l.stop()
 	w.expectLogIsBackend(w.backend)
 
-	// A script may reach the write that has no keys. It is then stopped, or logged.
-	c.proxied.Do("EVAL", "return redis.call('TINY.WIPE')", "0")
+	// A script can reach the write that has no keys. It then goes unacknowledged,
+	// and the proxy reads the whole backend again.
+	c.proxied.Send("EVAL", "return redis.call('TINY.WIPE')", "0")
+	expectClosed(t, c.proxied)
+	w.await("the backend is adopted again", func() bool { return strings.Count(w.output(), "adopted the backend") == 2 })
+	w.awaitReady()
 	w.expectLogIsBackend(w.backend)
 }

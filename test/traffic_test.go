@@ -52,6 +52,18 @@ func TestTrafficWithoutShortTTLsCausesNoDoubt(t *testing.T) {
 	}
 }
 
+func TestScriptedCountersCauseNoDoubt(t *testing.T) {
+	t.Parallel()
+	p, backend := startPair(t)
+	for _, protocol := range []string{"2", "3"} {
+		// The last step overflows and gives a null, which in RESP3 is a hole in Lua's table.
+		p.client().Must("EVAL", `redis.setresp(tonumber(ARGV[1])) redis.call('INCRBY', 'n', 2^40) redis.call('HINCRBY', 'h', 'f', -3)
+			redis.call('BITFIELD', 'bits', 'INCRBY', 'u8', 0, 1, 'OVERFLOW', 'FAIL', 'INCRBY', 'u8', 0, 300)`, "0", protocol)
+		equal(t, "doubted commands in RESP"+protocol, p.metric(`commands_total{outcome="doubted"}`), 0)
+	}
+	p.expectLogIsBackend(backend)
+}
+
 func TestBackendOnAUnixSocket(t *testing.T) {
 	t.Parallel()
 	backend := redistest.Start(t)

@@ -17,6 +17,8 @@ type Client struct {
 	Conn   net.Conn
 	t      testing.TB
 	reader *resp.Reader
+
+	lacksFieldTTLs bool // as Dump has found
 }
 
 // Connect connects to a host and port, or to the path of a socket. The caller closes it.

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/aofproxy/aofproxy/internal/resp"
+	"github.com/aofproxy/aofproxy/internal/script"
 )
 
 // Entry is a key's value in a form that does not depend on its encoding.
@@ -17,6 +18,9 @@ type Entry struct {
 	Type     string
 	Value    string
 	Deadline int64 // Unix milliseconds, or -1
+	// Timed has the fields of a hash that have a deadline, which Value leaves out:
+	// sorted lines of "field"="value" and the deadline.
+	Timed string
 }
 
 // Contents maps "db key" to a key's entry, and "library name" to a function library.
@@ -48,7 +52,8 @@ func (c *Client) Dump() Contents {
 		}
 	}
 	for library := range c.Must("FUNCTION", "LIST", "WITHCODE").Elements() {
-		contents["library "+library.Field("library_name").Text()] = Entry{"library", library.Field("library_code").Text(), -1}
+		source := script.Unwrap(library.Field("library_code").Bytes())
+		contents["library "+library.Field("library_name").Text()] = Entry{Type: "library", Value: string(source), Deadline: -1}
 	}
 	return contents
 }
@@ -65,7 +70,11 @@ func (c *Client) entry(key string) (Entry, bool) {
 	case "set":
 		items = slices.Sorted(slices.Values(quoted(c.Must("SMEMBERS", key), 1)))
 	case "hash":
-		items = slices.Sorted(slices.Values(quoted(c.Must("HGETALL", key), 2)))
+		lasting, timed := c.hash(key)
+		if len(lasting)+len(timed) == 0 {
+			return e, false // It has only expired fields, which the server has yet to sweep.
+		}
+		items, e.Timed = slices.Sorted(slices.Values(lasting)), strings.Join(slices.Sorted(slices.Values(timed)), "\n")
 	case "zset":
 		for pair := range slices.Chunk(c.Must("ZRANGE", key, "0", "-1", "WITHSCORES").Slice(), 2) {
 			score, _ := resp.ParseFloat(pair[1].Bytes())
@@ -124,12 +133,11 @@ const MaxLateness = 100
 
 // Diff describes how got, which came from a log, differs from want, which the
 // backend held. It returns "" if they agree. A deadline in got may be up to
-// MaxLateness later, and a key that only one side has is excused if it may have
-// expired between the two readings.
+// MaxLateness later, and a key or field that only one side has is excused if it
+// may have expired between the two readings.
 func Diff(want, got Contents) string {
 	const shown = 10
 	soon := time.Now().UnixMilli() + MaxLateness
-	expiring := func(e Entry) bool { return e.Deadline >= 0 && e.Deadline <= soon }
 	keys := maps.Clone(want)
 	maps.Copy(keys, got)
 	var lines []string
@@ -137,7 +145,7 @@ func Diff(want, got Contents) string {
 		w, inWant := want[key]
 		g, inGot := got[key]
 		switch {
-		case !inGot && expiring(w), !inWant && expiring(g):
+		case !inGot && w.endsBy(soon), !inWant && g.endsBy(soon):
 		case !inGot:
 			lines = append(lines, fmt.Sprintf("%q is missing: want %s %.300s", key, w.Type, w.Value))
 		case !inWant:
@@ -146,6 +154,10 @@ func Diff(want, got Contents) string {
 			lines = append(lines, fmt.Sprintf("%q differs:\n  want %s %.1000s\n  got  %s %.1000s", key, w.Type, w.Value, g.Type, g.Value))
 		case g.Deadline < w.Deadline || g.Deadline-w.Deadline > MaxLateness:
 			lines = append(lines, fmt.Sprintf("%q has the deadline %d, want %d", key, g.Deadline, w.Deadline))
+		case w.Timed != g.Timed:
+			if diff := diffFields(w, g, soon); diff != "" {
+				lines = append(lines, fmt.Sprintf("%q %s", key, diff))
+			}
 		}
 	}
 	if len(lines) > shown {

@@ -62,6 +62,9 @@ func (k *Keyspace) apply(c *call, spec *command.Spec) Outcome {
 	before := k.journal.bookmark()
 	if err := c.mirror.run(c); err != nil {
 		k.journal.rewind(before)
+		if c.lingers && causeOf(err) == Contradiction {
+			return k.doubtKeys(c, Deadline, true)
+		}
 		return k.doubtKeys(c, causeOf(err), c.touched || causeOf(err) == Contradiction)
 	}
 	if k.journal.records > before.records {
@@ -114,6 +117,9 @@ func (k *Keyspace) clearWay(c *call) (Cause, bool) {
 			overlap = true
 		}
 	}
+	if !k.clearFields(c) || overlap && c.lingers {
+		return Deadline, false
+	}
 	if overlap {
 		return k.settleOverlap(c)
 	}
@@ -142,6 +148,8 @@ func causeOf(err error) Cause {
 	switch {
 	case errors.Is(err, errLate):
 		return LateReply
+	case errors.Is(err, errFaded):
+		return Deadline
 	case errors.Is(err, errSyntax), errors.Is(err, errOpaque), errors.Is(err, errUnsure):
 		return Unmirrored
 	}
@@ -155,7 +163,7 @@ func (k *Keyspace) doubtKeys(c *call, cause Cause, diverged bool) Outcome {
 	if len(keys) == 0 {
 		return Clean
 	}
-	if c.mirror != nil && c.mirror.stores && cause != Contradiction {
+	if c.mirror != nil && c.mirror.stores && cause != Contradiction && !c.lingers {
 		keys = keys[:1]
 	}
 	for i, key := range keys {

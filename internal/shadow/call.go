@@ -27,6 +27,7 @@ const (
 var (
 	errMismatch = errors.New("the reply is not the expected one")
 	errOpaque   = errors.New("the key holds a value that could not be decoded")
+	errFaded    = errors.New("the reply does not tell whether the field had expired")
 	errLate     = errors.New("the reply came too late to date the TTL")
 	errUnsure   = errors.New("the result depends on chance or on the server's inner workings")
 )
@@ -51,6 +52,8 @@ type call struct {
 	unsure int
 	// touched says that a key was opened for writing, and so may have changed.
 	touched bool
+	// lingers says that the backend may differ in the expired fields of a key.
+	lingers bool
 
 	keys    []keyRef
 	entries []*entry
@@ -75,7 +78,7 @@ func (c *call) finish() {
 	if cap(c.packed) > blockSize {
 		c.packed = nil
 	}
-	c.args, c.reply, c.unsure, c.touched = nil, nil, 0, false
+	c.args, c.reply, c.unsure, c.touched, c.lingers = nil, nil, 0, false, false
 	c.keys, c.words, c.digits, c.hashes = emptied(c.keys), emptied(c.words), emptied(c.digits), emptied(c.hashes)
 }
 

@@ -1,5 +1,7 @@
 package shadow
 
+import "bytes"
+
 var hashMirrors = []mirror{
 	{name: "hset", run: hset},
 	{name: "hmset", run: hmset},
@@ -21,7 +23,7 @@ func (c *call) setFields() (added int, err error) {
 	before := e.value.items.n
 	c.words = append(c.words, e.key)
 	for pairs := c.lastOfEach(c.args[2:]); len(pairs) > 0; pairs = pairs[2:] {
-		if _, changed := e.value.items.put(pairs[0], pairs[1]); changed {
+		if _, changed := e.value.items.put(pairs[0], pairs[1]); (*timed)(e.value).clearDeadline(pairs[0]) || changed {
 			c.words = append(c.words, pairs[:2]...)
 		}
 	}
@@ -37,10 +39,14 @@ func (c *call) saveWords(verb string, e *entry) {
 	}
 }
 
+// setField keeps the field's deadline, which the record of HSET clears.
 func (c *call) setField(e *entry, field, value []byte) {
 	if _, changed := e.value.items.put(field, value); changed {
+		d := (*timed)(e.value).deadline(field)
 		c.save(e)
-		c.log("HSET", e.key, field, value)
+		if c.log("HSET", e.key, field, value); d.isSet() {
+			c.logFieldDeadline(e.key, d.hi, field)
+		}
 	}
 }
 
@@ -49,7 +55,7 @@ func hset(c *call) error {
 	if err != nil {
 		return err
 	}
-	return c.expectCount(added)
+	return c.expectFields(added, len(c.args)/2-1)
 }
 
 func hmset(c *call) error {
@@ -63,6 +69,9 @@ func hsetnx(c *call) error {
 	e, err := c.ensure(c.args[1], Hash)
 	if err != nil {
 		return err
+	}
+	if set, _ := c.reply.Int(); set == 1 && c.fading(e, c.args[2]) {
+		(*timed)(e.value).drop(c.args[2])
 	}
 	_, _, found := e.value.items.find(c.args[2])
 	if !found {
@@ -81,11 +90,14 @@ func (c *call) removeNamed(t Type) error {
 	}
 	c.words = append(c.words, e.key)
 	for _, name := range c.args[2:] {
-		if t == ZSet && (*scored)(e.value).drop(name) || t != ZSet && e.value.items.drop(name) {
+		if t == ZSet && (*scored)(e.value).drop(name) || t != ZSet && (*timed)(e.value).drop(name) {
 			c.words = append(c.words, name)
 		}
 	}
 	c.saveWords(c.mirror.verb, e)
+	if t == Hash {
+		return c.expectFields(len(c.words)-1, len(c.args)-2)
+	}
 	return c.expectCount(len(c.words) - 1)
 }
 
@@ -110,6 +122,13 @@ func hincrby(c *call) error {
 	if err != nil {
 		return err
 	}
+	if c.fading(e, c.args[2]) && bytes.Equal(c.reply.Bytes(), c.args[3]) {
+		if bytes.Equal(old, zero) {
+			return errFaded
+		}
+		(*timed)(e.value).drop(c.args[2])
+		old = zero
+	}
 	sum, err := addInt(old, delta)
 	if err != nil {
 		return err
@@ -122,6 +141,9 @@ func hincrbyfloat(c *call) error {
 	e, old, err := c.counter()
 	if err != nil {
 		return err
+	}
+	if c.fading(e, c.args[2]) {
+		return errFaded // Rounding may hide the old value.
 	}
 	sum, err := c.addFloat(old, c.args[3])
 	if err == nil {

@@ -27,6 +27,7 @@ type rig struct {
 	client, reader *redistest.Client
 	rng            *rand.Rand
 	traffic        *traffic.Generator
+	fieldTTLs      bool
 	db             int
 	k              *Keyspace
 	log            []byte
@@ -35,9 +36,11 @@ type rig struct {
 
 func newRig(t *testing.T, seed uint64, protocol string, o traffic.Options) *rig {
 	server := redistest.Start(t)
+	reader := server.Client(t)
+	o.FieldTTLs = o.FieldTTLs && reader.HasFieldTTLs()
 	r := &rig{
-		t: t, client: server.Client(t), reader: server.Client(t), rng: rand.New(rand.NewPCG(seed, 1)),
-		traffic: traffic.New(seed, o), k: newDecoding(),
+		t: t, client: server.Client(t), reader: reader, rng: rand.New(rand.NewPCG(seed, 1)),
+		traffic: traffic.New(seed, o), fieldTTLs: o.FieldTTLs, k: newDecoding(),
 	}
 	r.k.SetVersion(r.client.Must("HELLO", protocol).Field("version").Text())
 	return r
@@ -142,7 +145,10 @@ func TestMirrorsAgreeWithAServer(t *testing.T) {
 	for seed := range uint64(2 * *seeds) {
 		protocol := strconv.Itoa(2 + int(seed%2))
 		t.Run(fmt.Sprintf("seed %d, RESP%s", seed, protocol), func(t *testing.T) {
-			r := newRig(t, seed, protocol, traffic.Options{Keys: 4, Databases: databases})
+			r := newRig(t, seed, protocol, traffic.Options{Keys: 4, Databases: databases, FieldTTLs: true})
+			for _, m := range fieldMirrors {
+				dirty[m.name] = dirty[m.name] || !r.fieldTTLs
+			}
 			// The witness gets the commands as they were sent, and takes no part in the
 			// log, so looking at it freezes nothing in the shadow under test.
 			witness := newDecoding()
@@ -188,7 +194,7 @@ func TestMirrorsAgreeWithAServer(t *testing.T) {
 
 func TestShortTTLsLeaveTheLogExact(t *testing.T) {
 	for seed := range uint64(*seeds) {
-		r := newRig(t, seed, "2", traffic.Options{Keys: 2, Databases: databases, ShortTTLs: true})
+		r := newRig(t, seed, "2", traffic.Options{Keys: 2, Databases: databases, ShortTTLs: true, FieldTTLs: true})
 		var latest int64
 		for step := range 6000 {
 			spec, args, reply, f := r.send()

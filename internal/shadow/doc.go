@@ -21,11 +21,17 @@
 // and the reply picks the way. All of this happens before the mirror runs:
 // mirrors see live keys only.
 //
+// The fields of a hash have intervals too, and so has the time at which a stream's
+// entry was delivered. Expired fields are removed before a mirror runs, but one
+// that may expire within the flight is the mirror's to settle by the reply. A
+// server goes on counting expired fields for a while, as linger.go describes.
+//
 // # Doubt
 //
 // Whatever cannot be known puts keys in doubt and drops the command's records.
 // The records stay open, as one transaction, until Settle is given what the
-// backend really holds.
+// backend really holds. They also stay open from an XADD that trims approximately
+// until Measure is given the length that it left.
 //
 // # Storage
 //

@@ -98,6 +98,9 @@ func (k *Keyspace) Settle(items []Item) {
 		}
 		delete(k.doubts, key)
 		delete(k.unmeasured, key)
+		if notes := k.lingering(it.DB); notes != nil {
+			notes.forget(it.Key) // A payload has the expired fields too.
+		}
 		if hollow(&it.Value) {
 			it.Value, it.Deadline = Value{}, 0
 		}

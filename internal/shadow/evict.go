@@ -33,12 +33,15 @@ type Belief struct {
 	Value Value
 	// The deadline lies from Earliest to Latest. Both are 0 if there is none.
 	Earliest, Latest int64
+
+	lingers bool // the backend may still hold fields that have expired
 }
 
 // Believes costs the same whatever the size of the key.
 func (k *Keyspace) Believes(key Key) Belief {
 	v, deadline := k.frozen(key.DB, []byte(key.Name))
-	return Belief{Key: key, Value: v, Earliest: deadline.lo, Latest: deadline.hi}
+	lingers := k.mayLinger(keyRef{key.DB, []byte(key.Name)}, 0)
+	return Belief{Key: key, Value: v, Earliest: deadline.lo, Latest: deadline.hi, lingers: lingers}
 }
 
 // Weight estimates the bytes that reading the value would take.
@@ -57,7 +60,7 @@ func (b *Belief) HoldsTimes() bool {
 
 // MayShrinkBy reports whether expiry may have taken the key, or part of it, by now.
 func (b *Belief) MayShrinkBy(now int64) bool {
-	return b.Latest != 0 && b.Earliest <= now
+	return b.Latest != 0 && b.Earliest <= now || b.lingers || (*timed)(&b.Value).mayLoseFieldBy(now)
 }
 
 // LibrarySources returns the function libraries in the order of their names.

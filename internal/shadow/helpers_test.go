@@ -72,7 +72,7 @@ func mustReplay(t testing.TB, r *Replayer, words ...string) {
 
 // describe gives an item in the form of redistest.Contents.
 func describe(it Item) (string, redistest.Entry) {
-	var parts []string
+	var parts, expiring []string
 	switch v := it.Value; v.Type() {
 	case String, Opaque:
 		parts = append(parts, strconv.Quote(string(v.Bytes())))
@@ -82,7 +82,11 @@ func describe(it Item) (string, redistest.Entry) {
 		}
 	case Hash:
 		for field, value := range v.Fields() {
-			parts = append(parts, fmt.Sprintf("%q=%q", field, value))
+			if deadline := v.FieldDeadline(field); deadline != 0 {
+				expiring = append(expiring, fmt.Sprintf("%q=%q %d", field, value, deadline))
+			} else {
+				parts = append(parts, fmt.Sprintf("%q=%q", field, value))
+			}
 		}
 	case ZSet:
 		for member, score := range v.Scored() {
@@ -95,6 +99,7 @@ func describe(it Item) (string, redistest.Entry) {
 		slices.Sort(parts)
 	}
 	e := redistest.Entry{Type: it.Value.Type().String(), Value: strings.Join(parts, " "), Deadline: it.Deadline}
+	e.Timed = strings.Join(slices.Sorted(slices.Values(expiring)), "\n")
 	if e.Deadline == 0 {
 		e.Deadline = -1
 	}
@@ -159,8 +164,8 @@ func loadedByServer(t testing.TB, log []byte) redistest.Contents {
 	return redistest.Dump(t, server.Addr)
 }
 
-// reread does what the proxy does for keys in doubt, with ordinary commands. The
-// connection speaks RESP2.
+// reread does what the proxy does for keys in doubt, on a connection that
+// speaks RESP2.
 func reread(c *redistest.Client, keys []Key) (items []Item) {
 	for _, key := range keys {
 		c.Must("SELECT", strconv.Itoa(key.DB))
@@ -181,8 +186,6 @@ func readValue(c *redistest.Client, key string) Value {
 		b := NewBuilder(t)
 		for group := range slices.Chunk(c.Must(read...).Slice(), width) {
 			switch t {
-			case Hash:
-				b.AddField(group[0].Bytes(), group[1].Bytes())
 			case ZSet:
 				score, _ := resp.ParseFloat(group[1].Bytes())
 				b.AddScored(group[0].Bytes(), score)
@@ -201,8 +204,6 @@ func readValue(c *redistest.Client, key string) Value {
 		return build(List, 1, "LRANGE", key, "0", "-1")
 	case "set":
 		return build(Set, 1, "SMEMBERS", key)
-	case "hash":
-		return build(Hash, 2, "HGETALL", key)
 	case "zset":
 		return build(ZSet, 2, "ZRANGE", key, "0", "-1", "WITHSCORES")
 	}

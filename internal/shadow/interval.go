@@ -24,5 +24,9 @@ func (d interval) holds(other interval) bool { return d.lo <= other.lo && other.
 // endedBefore reports that the key is gone for any command sent at t.
 func (d interval) endedBefore(t int64) bool { return d.isSet() && d.hi < t }
 
+// mayEndBy is mayEndBefore for a field, which a server's sweep may take within the
+// millisecond of its deadline.
+func (d interval) mayEndBy(t int64) bool { return d.isSet() && d.lo <= t }
+
 // mayEndBefore reports that the key may be gone for a command answered at t.
 func (d interval) mayEndBefore(t int64) bool { return d.isSet() && d.lo < t }

@@ -42,6 +42,7 @@ func (it Item) AppendCommands(buf []byte, next func(buf []byte) ([]byte, error))
 		w.batches("SADD", &v.items, elementForm)
 	case Hash:
 		w.batches("HSET", &v.items, fieldForm)
+		w.fieldDeadlines(v)
 	case Stream:
 		w.stream(v)
 	case ZSet:

@@ -202,7 +202,7 @@ func (k *Keyspace) Live(now int64) (keys, libraries int) {
 				continue
 			}
 			for _, r := range s.records() {
-				if r.deadline().endedBefore(now) {
+				if s.endedBefore(r, now) {
 					keys--
 				}
 			}

@@ -195,7 +195,7 @@ func TestReplayNamesWhatItCannotLoad(t *testing.T) {
 func TestMangledCommandsAndRepliesKeepTheLogInStep(t *testing.T) {
 	var (
 		rng     = rand.New(rand.NewPCG(8, 9))
-		g       = traffic.New(8, traffic.Options{Keys: 2, Databases: databases, ShortTTLs: true})
+		g       = traffic.New(8, traffic.Options{Keys: 2, Databases: databases, ShortTTLs: true, FieldTTLs: true})
 		odd     = []string{"", "0", "-1", "3", "9223372036854775807", "-9223372036854775808", "inf", "-0", "(", "COUNT", "DB", "LIMIT", "WEIGHTS"}
 		replies = []string{"+OK\r\n", ":0\r\n", ":1\r\n", ":2\r\n", "$-1\r\n", "_\r\n", "*0\r\n", "$1\r\n1\r\n", "*1\r\n$1\r\na\r\n", "-WRONGTYPE x\r\n"}
 	)

@@ -32,6 +32,7 @@ var families = [][]mirror{
 	expiryMirrors,
 	stringMirrors,
 	hashMirrors,
+	fieldMirrors,
 	listMirrors,
 	setMirrors,
 	zsetMirrors,

@@ -179,9 +179,7 @@ func (s *segment) take(from *segment, sl slot) {
 		r.setBoxNumber(len(s.boxes))
 		s.boxes = append(s.boxes, from.boxes[old.boxNumber()])
 	}
-	if d := r.deadline(); d.isSet() {
-		s.earliest = min(s.earliest, d.hi)
-	}
+	s.earliest = min(s.earliest, s.due(r))
 }
 
 // keep returns the number under which the segment now holds b.

@@ -98,7 +98,7 @@ func (s *Snapshot) Close() {
 }
 
 func (w *walk) copy(into *Slice, s *segment, r record) {
-	if r.deadline().endedBefore(w.snapshot.horizon) {
+	if s.endedBefore(r, w.snapshot.horizon) {
 		return
 	}
 	into.records = append(binary.AppendUvarint(into.records, uint64(w.db)), r[:r.size()]...)

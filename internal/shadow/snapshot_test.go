@@ -2,7 +2,6 @@ package shadow
 
 import (
 	"fmt"
-	"maps"
 	"math/rand/v2"
 	"strconv"
 	"strings"
@@ -47,7 +46,7 @@ func (c *churn) step() {
 }
 
 func TestSnapshotIsTheStateOfItsInstant(t *testing.T) {
-	c := &churn{k: New(), twin: New(), rng: rand.New(rand.NewPCG(5, 6)), traffic: traffic.New(5, traffic.Options{Keys: 4, Databases: databases})}
+	c := &churn{k: New(), twin: New(), rng: rand.New(rand.NewPCG(5, 6)), traffic: traffic.New(5, traffic.Options{Keys: 4, Databases: databases, FieldTTLs: true})}
 	for round := range 5 {
 		for i := range bulkKeys {
 			c.do(i%databases, "SET", "bulk:"+strconv.Itoa(i), strings.Repeat("w", 100), "PXAT", strconv.Itoa(2000+i%20*1000))
@@ -57,7 +56,11 @@ func TestSnapshotIsTheStateOfItsInstant(t *testing.T) {
 		}
 		const horizon = 3000
 		want := contents(c.twin)
-		maps.DeleteFunc(want, func(_ string, e redistest.Entry) bool { return e.Deadline > 0 && e.Deadline < horizon })
+		for _, it := range allItems(c.twin) {
+			if name, _ := describe(it); exactly(it.Deadline).endedBefore(horizon) || (*timed)(&it.Value).last().endedBefore(horizon) {
+				delete(want, name)
+			}
+		}
 
 		s := c.k.Snapshot(horizon)
 		full, empty, result := make(chan *Slice, 1), make(chan *Slice, 1), make(chan redistest.Contents)

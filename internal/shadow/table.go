@@ -16,12 +16,13 @@ type table struct {
 	keys, expiring int
 	bytes          int64
 
-	earliest int64 // no deadline ends before it
+	earliest int64 // no deadline, of a key or a field, ends before it
 	sweep    struct {
 		at       uint64 // the hash that active expiry has reached
 		earliest int64  // the same bound, for the keys before that
 	}
-	walk *walk // while a snapshot still needs keys from here
+	lingering lingering
+	walk      *walk // while a snapshot still needs keys from here
 }
 
 func newTable(db int, pool *blockPool) *table {
@@ -184,10 +185,11 @@ func (t *table) fill(s *segment, r record, e *entry, size, boxNumber int) {
 			b.weight += b.value.more.size()
 		}
 	}
-	if d := e.deadline; d.isSet() {
-		s.earliest = min(s.earliest, d.hi)
-		t.earliest = min(t.earliest, d.hi)
-		t.sweep.earliest = min(t.sweep.earliest, d.hi)
+	if due := s.due(r); due != never {
+		s.earliest = min(s.earliest, due)
+		t.earliest = min(t.earliest, due)
+		t.sweep.earliest = min(t.sweep.earliest, due)
+		t.lingering.possible = t.lingering.possible || s.timedHash(r) != nil
 	}
 	t.account(s, r, +1)
 }

@@ -205,6 +205,11 @@ func transcripts(t *testing.T) map[string]string {
 
 func runTranscript(t *testing.T, want string) string {
 	s := &session{t: t, k: newDecoding(), flight: Flight{epoch, epoch + 2}}
+	// A server without field TTLs can neither give the replies nor load the records.
+	foreign := strings.Contains(want, " FIELDS ") && !redistest.Start(t).Client(t).HasFieldTTLs()
+	if *update && foreign {
+		t.Skip("the server has no field TTLs")
+	}
 	if *update {
 		server := redistest.Start(t)
 		s.client, s.reader = server.Client(t), server.Client(t)
@@ -233,7 +238,7 @@ func runTranscript(t *testing.T, want string) string {
 	replayed := New()
 	replayRecords(t, replayed.Replayer(), s.log)
 	requireSame(t, "the replayed log", contents(s.k), contents(replayed))
-	if !strings.Contains(want, "\n  + RESTORE") || *update { // a payload suits only the server that made it
+	if !foreign && !strings.Contains(want, "\n  + RESTORE") { // a payload suits only the server that made it
 		requireSame(t, "a server that loaded the log", contents(s.k), loadedByServer(t, s.log))
 		requireSame(t, "a server that loaded a base", contents(s.k), loadedByServer(t, rewritten(s.k)))
 	}

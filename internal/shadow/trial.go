@@ -155,7 +155,7 @@ func (k *Keyspace) couldRefuse(c *call) bool {
 		return true
 	}
 	t, ok := k.newTrial(c)
-	if !ok {
+	if !ok || slices.ContainsFunc(c.keys, func(key keyRef) bool { return k.mayLinger(key, c.flight.Answered) }) {
 		return true
 	}
 	anyKey := slices.ContainsFunc(t.before, func(h holding) bool { return h.value.typ != None })

@@ -76,7 +76,13 @@ func (g *Generator) stringCommand() words {
 }
 
 func (g *Generator) hashCommand() words {
-	key := g.key(hashKey)
+	if g.options.FieldTTLs && !g.oneIn(3) {
+		return g.fieldCommand()
+	}
+	return g.hashWrite(g.key(hashKey))
+}
+
+func (g *Generator) hashWrite(key string) words {
 	switch g.rng.IntN(8) {
 	case 0, 1, 2:
 		return words{g.pick("HSET", "HSET", "HMSET"), key}.and(g.members(func(f string) words { return words{f, g.value()} })...)

@@ -20,6 +20,8 @@ type Options struct {
 	// no command is one that the shadow has to doubt, as long as replies come within
 	// the 100 ms in which a TTL can be dated.
 	ShortTTLs bool
+	// FieldTTLs adds the commands with which Redis 7.4 lets the fields of a hash expire.
+	FieldTTLs bool
 }
 
 // A Generator gives the same commands for the same seed and options.

@@ -99,6 +99,13 @@ var sound = []struct {
 	{"sorted set in a listpack", 10, "\x11" + listpack("\x81a", "\x01", "\x81b", "\x831.5")},
 	{"list of listpacks", 10, "\x12\x02\x02" + listpack("\x81a", "\xf1\x00\x80") + "\x01" + str("plain")},
 	{"set in a listpack", 11, "\x14" + listpack("\x81a", "\x05")},
+	{"stream", 9, plainStream + twoPending + "\x01" + str("c") + someTime + ownsBoth},
+	{"counted stream", 10, "\x13" + countedStream + twoPending + "\x01" + str("c") + someTime + ownsBoth},
+	{"stream with active times", 11, "\x15" + countedStream + twoPending + "\x01" + str("c") + someTime + someTime + ownsBoth},
+	{"hash with absolute deadlines", 12, timedHashes[0]},
+	{"hash with deadlines in a bare listpack", 12, timedHashes[1]},
+	{"hash with deadlines", 12, timedHashes[2]},
+	{"hash with deadlines in a listpack", 12, timedHashes[3]},
 }
 
 const huge = "\x81\x7f\xff\xff\xff\xff\xff\xff\xff"
@@ -129,6 +136,13 @@ var damaged = []struct {
 	{"ziplist entry overruns", "\x0a" + ziplist("\x80\xff\xff\xff\xff"), errZiplist},
 	{"zipmap padding overruns", "\x09" + str("\x01\x01f\x01\x09v\xff"), errZipmap},
 	{"intset miscounted", "\x0b" + str("\x08\x00\x00\x00\xff\xff\xff\xff"), errIntset},
+	{"stream miscounted", "\x0f" + oneNode + "\x03\x06\x00\x00", errStream},
+	{"last id below an entry", "\x0f" + oneNode + "\x02\x05\x01\x00", errStream},
+	{"node with a huge count of fields", "\x0f\x01" + str(rawID(5, 1)) + listpack("\x01", "\x00", "\xf3\xff\xff\xff\x7f"), errStreamNode},
+	{"pending entry of nobody", plainStream + twoPending + "\x00", errGroup},
+	{"consumer's entry not pending", plainStream + "\x00\x01" + str("c") + someTime + ownsBoth, errGroup},
+	{"negative deadline", "\x17" + listpack("\x81f", "\x81v", "\xdf\xff"), errFieldDeadline},
+	{"field without its deadline", "\x17" + listpack("\x81f", "\x81v"), errUnpaired},
 	{"intset of no width", "\x0b" + str("\x00\x00\x00\x00\x01\x00\x00\x00"), errIntset},
 }
 
@@ -187,8 +201,8 @@ func TestEveryCutAndEveryFlippedByte(t *testing.T) {
 }
 
 func TestUnknownStaysOpaque(t *testing.T) {
-	payloads := [][]byte{seal([]byte("\x00"+str("a")), maxVersion+1), seal([]byte("\x16anything"), 80)}
-	for _, kind := range []byte{6, 7, 8, 22, 23, 24, 25, 26, 255} {
+	payloads := [][]byte{seal([]byte("\x00"+str("a")), maxVersion+1), seal([]byte("\x16anything"), 80), seal([]byte("\x16anything"), 11)}
+	for _, kind := range []byte{6, 7, 8, 26, 255} {
 		payloads = append(payloads, seal([]byte{kind, 1, 2, 3}, maxVersion))
 	}
 	for _, payload := range payloads {

@@ -186,7 +186,11 @@ func TestWhatServersRestore(t *testing.T) {
 	check := func(what, body string, version uint16) {
 		payload := seal([]byte(body), version)
 		c.Must("RESTORE", "k", "0", string(payload), "REPLACE")
-		checkAgainstServer(t, c, what, payload)
+		if c.Must("TYPE", "k").Text() == "stream" {
+			checkRebuilt(t, c, what, payload)
+		} else {
+			checkAgainstServer(t, c, what, payload)
+		}
 	}
 	for _, tc := range sound {
 		if tc.version <= newest {
@@ -202,20 +206,5 @@ func TestSetInAListpack(t *testing.T) {
 	v, err := DecodeDump(seal([]byte("\x14"+listpack("\x81a", "\x05")), 11))
 	if got := contents(v); err != nil || v.Type() != shadow.Set || !slices.Equal(got, []string{"5", "a"}) {
 		t.Errorf("got %v %q, %v", v.Type(), got, err)
-	}
-}
-
-func TestStreamsAndFieldTTLsStayOpaque(t *testing.T) {
-	c := redistest.Start(t).Client(t)
-	var keys []string
-	c.Must("HSET", "hash", "f", "v")
-	if !c.Do("HEXPIRE", "hash", "1000", "FIELDS", "1", "f").IsError() {
-		keys = append(keys, "hash")
-	}
-	for _, key := range keys {
-		payload := c.Must("DUMP", key).Bytes()
-		if v, err := DecodeDump(payload); err != nil || v.Type() != shadow.Opaque || !bytes.Equal(v.Bytes(), payload) {
-			t.Errorf("%s: got %v, %v", key, v.Type(), err)
-		}
 	}
 }

@@ -33,6 +33,11 @@ const (
 	typeStreamCounted = 19
 	typeSetListpack   = 20
 	typeStreamTimes   = 21
+	// Hashes with field deadlines. Only the release candidates of Redis 7.4 wrote the first two.
+	typeHashTimedEarly       = 22
+	typeHashTimedPackedEarly = 23
+	typeHashTimed            = 24
+	typeHashTimedPacked      = 25
 )
 
 // The kinds of node in a list of listpacks.
@@ -70,12 +75,17 @@ var readers = [...]valueReader{
 	typeStream:        readStream(streamPlain),
 	typeStreamCounted: readStream(streamCounted),
 	typeStreamTimes:   readStream(streamWithTimes),
+
+	typeHashTimedEarly:       collect(shadow.Hash, timedPlain(false)),
+	typeHashTimedPackedEarly: collect(shadow.Hash, timedPacked(false)),
+	typeHashTimed:            collect(shadow.Hash, timedPlain(true)),
+	typeHashTimedPacked:      collect(shadow.Hash, timedPacked(true)),
 }
 
-// readerFor returns nil for what is not decoded: streams, module values, hashes
-// with field TTLs, and all that newer servers may add.
+// readerFor returns nil for what is not decoded: module values, and all that
+// newer servers may add.
 func readerFor(version uint16, kind byte) valueReader {
-	if version < 1 || version > maxVersion || int(kind) >= len(readers) {
+	if version < 1 || version > maxVersion || int(kind) >= len(readers) || kind > typeStreamTimes && version != maxVersion {
 		return nil
 	}
 	return readers[kind]

@@ -35,8 +35,9 @@ func (s *Server) mirrorTrace(db int, trace []byte, flight shadow.Flight) {
 
 // mirrorCall makes the same choices as write does for a client's own command.
 func (s *Server) mirrorCall(db int, spec *command.Spec, ran *script.Call, flight shadow.Flight) {
-	var few [4][]byte
-	keys := spec.Keys(ran.Args, few[:0])
+	s.keys = spec.Keys(ran.Args, s.keys[:0])
+	keys := s.keys
+	defer clear(keys)
 	switch spec.Name {
 	case "sort", "georadius", "georadiusbymember":
 		if len(keys) == 2 && !ran.Reply.IsError() {
@@ -48,6 +49,7 @@ func (s *Server) mirrorCall(db int, spec *command.Spec, ran *script.Call, flight
 		return
 	}
 	if ran.Inexact {
+		s.observe(db, spec, ran.Args, ran.Reply)
 		s.rereadForScript(db, keys)
 		return
 	}

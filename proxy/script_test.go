@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -118,13 +119,13 @@ func TestScriptsAnswerAsOnABareServer(t *testing.T) {
 		for _, protocol := range []string{"2", "3"} {
 			w.bare.Must("HELLO", protocol)
 			w.behind.Must("HELLO", protocol)
-			for _, body := range append(shebangs, bodies...) {
+			for _, body := range slices.Concat(shebangs, bodies) {
 				w.pipeline(
 					[]string{"EVAL", body, "1", "key", "value", "GeT"},
 					[]string{"EVALSHA", strings.ToUpper(shaOf(body)), "1", "key", "other", "del"},
 					[]string{"EVAL_RO", body, "1", "key", "value", "get"},
 					[]string{"SCRIPT", "LOAD", body},
-					[]string{"SCRIPT", "SHOW", shaOf(body)}[:showArity(w)],
+					[]string{"SCRIPT", "SHOW", shaOf(body)},
 				)
 			}
 		}
@@ -132,21 +133,10 @@ func TestScriptsAnswerAsOnABareServer(t *testing.T) {
 	})
 }
 
-// showArity leaves out the SHA where SCRIPT SHOW is unknown, and so would be quoted in the error.
-func showArity(w scriptTwins) int {
-	if w.bare.Do("SCRIPT", "SHOW", "x").HasCode("NOSCRIPT") {
-		return 3
-	}
-	return 2
-}
-
 func TestFunctionsAnswerAsOnABareServer(t *testing.T) {
 	t.Parallel()
 	eachSandbox(t, func(r *rig, w scriptTwins) {
 		for i, body := range bodies {
-			if body == "error('up', 2)" || strings.Contains(body, "pairs(redis)") {
-				body = "return 0"
-			}
 			protocol := strconv.Itoa(2 + i%2)
 			w.bare.Must("HELLO", protocol)
 			w.behind.Must("HELLO", protocol)

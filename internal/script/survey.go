@@ -67,7 +67,9 @@ func (s *survey) noteRead(c chain) {
 		s.enclose(openGuard, c.global.at, c.global.end())
 		s.computesCommand, s.takesAPI = true, true
 		s.takesGlobals = s.takesGlobals || !isAPI(c.global.text)
-	case field == "call", field == "pcall", field == "register_function":
+	case field == "register_function":
+		s.enclose(openGuard, c.global.at, c.global.end())
+	case field == "call", field == "pcall":
 		s.enclose(openGuard, c.global.at, c.field.end())
 		s.computesCommand = s.computesCommand || !c.literalCommand
 	}

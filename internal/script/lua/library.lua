@@ -53,4 +53,4 @@ function standIn.register_function(...)
   first[key] = callback
 end
 
-swap[api], swap[register] = standIn, standIn.register_function
+swap[api] = standIn

@@ -53,14 +53,18 @@ func (s *Server) block(c *client, r request) bool {
 	if c.inFlight > 0 {
 		return false
 	}
-	if s.shadow.InDoubt() || s.mustQueue(r.spec, r.Frame) {
+	switch {
+	case s.busyRefusal() != "":
+		return s.refuse(c, s.busyRefusal())
+	case s.shadow.InDoubt() || s.mustQueue(r.spec, r.Frame):
 		s.waitlist.gate(c)
-		return false
+		c.aboutToBlock = true
+	case isStream:
+		c.aboutToBlock = !s.readStreams(c, r)
+	default:
+		c.aboutToBlock = !s.pop(c, r)
 	}
-	if isStream {
-		return s.readStreams(c, r)
-	}
-	return s.pop(c, r)
+	return !c.aboutToBlock
 }
 
 func (s *Server) pop(c *client, r request) bool {

@@ -93,6 +93,10 @@ var blockingScenes = map[string]string{
 		a> BLPOP k 0
 		b: RPUSH k 1; LPOP k; EXISTS k; DBSIZE
 		a<`,
+	"a script fills a key that it did not declare": `
+		a> BLPOP k 0
+		b: EVAL "return redis.call('rpush','k','x')" 0; LPOP k
+		a<`,
 	"a transaction is seen whole": `
 		a> BLPOP k 0
 		b: MULTI; RPUSH k 1; DEL k; EXEC; SET k string; DEL k
@@ -257,4 +261,21 @@ func TestABlockedClientOutlivesTheIdleTimeoutButNotTheBackend(t *testing.T) {
 	redistest.Eventually(t, "it is blocked", func() bool { return observer.Info("blocked_clients") == "1" })
 	r.backend.Restart()
 	expectClosed(t, blocked)
+}
+
+func TestAClientThatLeavesBeforeItsPopIsTriedTakesNothing(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, nil)
+	c := r.clients(4)
+	c[0].Send("BLPOP", "k", "0")
+	redistest.Eventually(t, "one is blocked", func() bool { return c[3].Info("blocked_clients") == "1" })
+	c[3].Must("CLIENT", "PAUSE", "600000", "WRITE")
+	c[1].Send("RPUSH", "k", "1", "2")
+	redistest.Eventually(t, "the push is paused", func() bool { return c[3].Info("blocked_clients") == "2" })
+	c[2].Send("BLPOP", "k", "0")
+	c[2].Close()
+	redistest.Eventually(t, "it has left", func() bool { return r.server.Report().Clients == 3 })
+	c[3].Must("CLIENT", "UNPAUSE")
+	c[1].Send("LRANGE", "k", "0", "-1")
+	expect(t, c[1], ":2", "*1\r\n$1\r\n2")
 }

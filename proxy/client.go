@@ -52,6 +52,8 @@ type client struct {
 	wroteOnLane bool
 	// stalled: input waits for something other than more input.
 	stalled bool
+	// aboutToBlock: that input is a blocking command, which counts as blocked already.
+	aboutToBlock bool
 	// ending: no more commands are taken; the socket closes behind the last reply.
 	ending bool
 	gone   bool
@@ -118,7 +120,7 @@ func (c *client) received(s *Server, data []byte) {
 func (c *client) closed(s *Server, conn gnet.Conn) {
 	c.inputEnded = true
 	c.detach(conn, c.in.len() > 0 || c.inFlight > 0 || c.busy > 0 || c.unsent() > 0)
-	if c.parked != nil {
+	if c.parked != nil || c.aboutToBlock {
 		s.end(c)
 	}
 	s.resume(c)

@@ -98,3 +98,13 @@ func TestWaitAOFWaitsForOurSync(t *testing.T) {
 	c[0].Send("WAITAOF", "1", "1", "20")
 	expect(t, c[0], "*2\r\n:1\r\n:0")
 }
+
+func TestAClientThatLeavesDuringWaitIsForgotten(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, nil)
+	c, direct := r.client(), r.backend.Client(t)
+	c.Send("WAIT", "1", "0")
+	redistest.Eventually(t, "it waits", func() bool { return direct.Info("blocked_clients") == "1" })
+	c.Close()
+	redistest.Eventually(t, "it is forgotten", func() bool { return r.server.Report().Clients == 0 && direct.Info("blocked_clients") == "0" })
+}

@@ -44,7 +44,7 @@ func (r request) changing(then hook) call {
 // must wait; it then has done nothing, and gets the same command again later.
 func (s *Server) dispatch(c *client, parsed resp.Request) bool {
 	r := request{parsed, command.Lookup(parsed.Args)}
-	c.mute = c.replyOff || c.skipNext
+	c.mute, c.aboutToBlock = c.replyOff || c.skipNext, false
 	var taken bool
 	switch {
 	case r.spec == nil && (resp.Is(r.Args[0], "post") || resp.Is(r.Args[0], "host:")):
@@ -141,6 +141,10 @@ func (s *Server) submit(c *client, k call, args [][]byte) bool {
 	}
 	if k.access != noData && s.mustQueue(k.spec, k.frame) {
 		s.waitlist.gate(c)
+		return false
+	}
+	if c.lastWrite > s.ledger.answered && k.access != noData && s.concernsWaiters(k.spec, k.frame) {
+		// That write may be a script which fills a key that it did not declare.
 		return false
 	}
 	if !s.launch(c, k, args) {

@@ -40,6 +40,8 @@ type call struct {
 	barrier bool
 	// mute drops the reply, for CLIENT REPLY.
 	mute bool
+	// waits says that the backend may keep it for ever.
+	waits bool
 	// mirroredByHook keeps a write of known keys from the shadow's Apply.
 	mirroredByHook bool
 	then           hook

@@ -107,7 +107,7 @@ func (s *Server) settleDoubt() {
 
 func (s *Server) idle() bool {
 	for c := range s.clients {
-		if c.inFlight > 0 || c.unsent() > 0 {
+		if (c.inFlight > 0 && !c.waitsInBackend()) || c.unsent() > 0 {
 			return false
 		}
 	}
@@ -138,6 +138,7 @@ func (s *Server) cron() {
 	if s.ticks++; s.ticks%ticksPerSecond == 0 {
 		// Expiry and eviction signal nobody, yet end the wait of a group's readers.
 		s.waitlist.changed(nil)
+		s.dropDeserters()
 	}
 	if s.shadow != nil && s.drained == nil && s.log.RewriteDue(time.UnixMilli(s.now)) {
 		s.rewriteWanted = true

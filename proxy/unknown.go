@@ -73,7 +73,7 @@ func (s *Server) routeLearnt(c *client, r request, info backend.CommandInfo) boo
 	case !info.Writes:
 		// It may leave state on the link.
 		k := r.changing(onSuccess(func() { c.pinned = c.pinned || !info.ReadOnly }))
-		k.access = readsAny
+		k.access, k.waits = readsAny, true
 		return s.submit(c, k, nil)
 	case info.Blocks:
 		return refuse("it does not know this blocking write, and could not log it in order")

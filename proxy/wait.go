@@ -17,7 +17,9 @@ func (s *Server) wait(c *client, r request) bool {
 	wanted, ok := resp.ParseInt(r.Args[1])
 	ms, valid := resp.ParseInt(r.Args[2])
 	if !c.wroteOnLane || !ok || !valid || ms < 0 {
-		return s.submit(c, r.changing(onSuccess(func() { c.pinned = true })), nil)
+		k := r.changing(onSuccess(func() { c.pinned = true }))
+		k.waits = true
+		return s.submit(c, k, nil)
 	}
 	if c.tx != nil {
 		return s.submit(c, r.changing(rewriting(func(resp.Reply) resp.Reply { return resp.AppendInt(nil, 0) })), nil)
@@ -169,5 +171,23 @@ func (s *Server) waitAOF(c *client, r request) bool {
 		await()
 		return nil
 	}))
+	k.waits = true
 	return s.submit(c, k, nil)
+}
+
+// waitsInBackend reports whether all that the client has in flight may never be answered.
+func (c *client) waitsInBackend() bool {
+	return c.own != nil && c.own.pending.len() == 1 && c.own.pending.front().waits
+}
+
+// dropDeserters closes the links on which the backend waits for a client that has left.
+func (s *Server) dropDeserters() {
+	for c := range s.clients {
+		if (c.inputEnded || c.shut) && c.waitsInBackend() && s.now-c.own.lastSent > tickPeriod.Milliseconds() {
+			s.closeLink(c.own)
+			c.inFlight = 0
+			s.end(c)
+			s.resume(c)
+		}
+	}
 }

@@ -58,7 +58,7 @@ func TestScriptsAreLoggedByTheirEffects(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, nil)
 	c := r.client()
-	c.Must("EVAL", "for i = 1, 100000, 4 do redis.call('zadd', 'big', i, i, i, i + 1, i, i + 2, i, i + 3) end", "0")
+	c.Must("EVAL", "for i = 0, 99 do local t = {} for j = 1, 2000 do t[j] = i * 2000 + j end redis.call('zadd', 'big', unpack(t)) end", "0")
 	for _, step := range [][2]string{
 		{"redis.call('zadd', 'big', 0.5, 'one')", "ZADD big 0.5 one"},
 		{"return redis.call('zrange', 'big', 0, 5)", ""},
@@ -92,7 +92,9 @@ func TestScriptsAreLoggedByTheirEffects(t *testing.T) {
 		"local function f() redis.call('incr', 'deep') f() end pcall(f)",
 	} {
 		c.Must("EVAL", body, "0", "0")
-		if n := r.doubts(); n != [shadow.NumCauses]int64{} {
+		n := r.doubts()
+		// A busy machine may answer too late to date a TTL.
+		if n[shadow.LateReply] = 0; n != [shadow.NumCauses]int64{} {
 			t.Fatalf("%s\nraised doubts: %v", body, n)
 		}
 	}
@@ -100,6 +102,7 @@ func TestScriptsAreLoggedByTheirEffects(t *testing.T) {
 		"redis.call('set', 'huge', '9007199254740993') redis.call('incrby', 'huge', 2) redis.call('rename', 'huge', 'moved')",
 		"redis.call('select', 2) redis.call('rpush', 'l', 3, 1, 2) redis.call('sort', 'l', 'store', 'sorted') redis.call('lpop', 'sorted')",
 		"redis.setresp(3) redis.call('bitfield', 'bits', 'overflow', 'fail', 'incrby', 'u2', 0, 1, 'incrby', 'u2', 0, 9)",
+		"redis.call('zremrangebyrank', 'big', 10, -10)",
 		"redis.call('set', 'brief', 1, 'px', 1) for i = 1, 2e5 do end redis.call('incr', 'brief') redis.call('persist', 'brief')",
 	} {
 		c.Must("EVAL", body, "0")

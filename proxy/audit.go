@@ -272,7 +272,7 @@ func (w *auditor) checkOnce(keys []shadow.Key) (disturbed []shadow.Key, err erro
 		how.Depth = backend.Outline
 	}
 	verdicts, failure := b.auditor.Compare(b.ctx, q.beliefs, how)
-	if failure == nil && slices.ContainsFunc(verdicts, func(v backend.Verdict) bool { return v > backend.Lapsing }) {
+	if failure == nil && slices.ContainsFunc(verdicts, func(v backend.Verdict) bool { return v >= backend.Missing }) {
 		// Eviction may explain it. A backend that has become a replica must not be followed.
 		failure = w.poll()
 	}
@@ -307,7 +307,7 @@ func (w *auditor) repair(key shadow.Key, verdict backend.Verdict) {
 	cause := shadow.Eviction
 	if !w.session.cache.behind || verdict == backend.Extra {
 		cause = shadow.Audit
-		w.found(finding).Int("db", key.DB).Str("key", fmt.Sprintf("%.128s", key.Name)).Msg(bypassWarning)
+		w.found(finding, fmt.Sprintf("key %.128q in db %d", key.Name, key.DB))
 	}
 	if verdict != backend.Missing {
 		s.shadow.Doubt(key.DB, []byte(key.Name), cause)
@@ -319,10 +319,8 @@ func (w *auditor) repair(key shadow.Key, verdict backend.Verdict) {
 	}
 }
 
-const bypassWarning = "the audit found a write that bypassed the proxy, and is putting it in the log; point every client at the proxy"
-
 // found runs on the loop. Where there is one finding there may be more.
-func (w *auditor) found(finding report.Finding) *zerolog.Event {
+func (w *auditor) found(finding report.Finding, where string) {
 	counts := &w.server.counts.Findings
 	counts[finding]++
 	w.alarm.writes = true
@@ -330,7 +328,8 @@ func (w *auditor) found(finding report.Finding) *zerolog.Event {
 	for _, n := range counts {
 		total += n
 	}
-	return w.warnings.Warn().Stringer("kind", finding).Int64("findings", total)
+	w.warnings.Warn().Stringer("kind", finding).Str("where", where).Int64("findings", total).
+		Msg("the audit found a write that bypassed the proxy, and is putting it in the log; point every client at the proxy")
 }
 
 // compareLibraries logs the deletion of those that the backend lacks. For any
@@ -360,13 +359,13 @@ func (w *auditor) compareLibraries() error {
 			return
 		}
 		if foreign {
-			w.found(report.OtherLibrary).Msg(bypassWarning)
+			w.found(report.OtherLibrary, "a new or changed function library")
 			failure = fmt.Errorf("%w: a function library was loaded past the proxy", backend.ErrGone)
 			return
 		}
 		for i, name := range names {
 			if lacks(theirs, ours[i]) {
-				w.found(report.OtherLibrary).Str("library", name).Msg(bypassWarning)
+				w.found(report.OtherLibrary, fmt.Sprintf("function library %.128q", name))
 				args := [][]byte{[]byte("FUNCTION"), []byte("DELETE"), []byte(name)}
 				s.shadow.Apply(0, command.ByName("function|delete"), args, replyOK, shadow.Flight{Sent: s.now, Answered: s.now})
 			}

@@ -152,10 +152,21 @@ func TestLibrariesPastTheProxyAreFound(t *testing.T) {
 func TestTrafficGivesNoFinding(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, nil)
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Logf("the backend printed:\n%.6000s", r.backend.Log())
+		}
+	})
+	fieldTTLs := !r.client().Do("HPERSIST", "none", "FIELDS", "1", "f").IsError()
 	for round := uint64(0); r.server.Report().AuditPasses < 2; round++ {
 		r.storm(300, func(seed uint64) func(int) []string {
-			g := traffic.New(3*round+seed, traffic.Options{Keys: 12, Databases: 2, ShortTTLs: true})
-			return func(int) []string { return g.Next() }
+			g := traffic.New(3*round+seed, traffic.Options{Keys: 12, Databases: 2, ShortTTLs: true, FieldTTLs: fieldTTLs})
+			return func(i int) []string {
+				if i%10 == 0 {
+					return append([]string{"EVAL", "return redis.pcall(unpack(ARGV))", "0"}, g.Next()...)
+				}
+				return g.Next()
+			}
 		})
 	}
 	r.audited(0)

@@ -124,6 +124,7 @@ func churn(seed uint64) func(int) []string {
 			{"MOVE", key("hash"), "1"}, {"COPY", key("set"), key("set"), "DB", "1", "REPLACE"},
 			{"LMOVE", key("list"), key("list"), "LEFT", "RIGHT"}, {"SUNIONSTORE", key("set"), key("set"), key("set")},
 			{"ZUNIONSTORE", key("zset"), "1", key("zset")},
+			{"EVAL", "redis.call('SADD', KEYS[1], ARGV[1]) return redis.call('RENAME', KEYS[1], KEYS[2])", "2", key("set"), key("set"), unique},
 		}
 		if rng.IntN(150) == 0 {
 			return []string{"SWAPDB", "0", "1"}

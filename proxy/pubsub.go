@@ -94,7 +94,8 @@ func (s *Server) takeMessage(c *client, p *pending, frame resp.Reply) bool {
 			}
 		} else if kind == resp.Array && !strings.HasSuffix(word, "message") {
 			return false
-		} else if s.session.unwantedEvent(frame) {
+		}
+		if strings.HasSuffix(word, "message") && s.session.unwantedEvent(frame) {
 			return true
 		}
 	default:

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/aofproxy/aofproxy/internal/resp"
-	"github.com/aofproxy/aofproxy/internal/script"
 	"github.com/aofproxy/aofproxy/internal/shadow"
 )
 
@@ -188,9 +187,6 @@ func (a *Auditor) Libraries(ctx context.Context) (sources [][]byte, err error) {
 		sources, err = c.libraries()
 		return err
 	})
-	for i, code := range sources {
-		sources[i] = script.Unwrap(code)
-	}
 	return sources, err
 }
 

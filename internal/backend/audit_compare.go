@@ -22,6 +22,8 @@ const (
 	Same Verdict = iota
 	// Lapsing: they differ, or may, as expiry would explain.
 	Lapsing
+	// Lapsed is Missing, as expiry would explain.
+	Lapsed
 	Missing
 	Extra
 	OtherType
@@ -84,7 +86,11 @@ func (a *Auditor) Compare(ctx context.Context, beliefs []shadow.Belief, how Scru
 	}
 	now := time.Now().UnixMilli() + a.skew.Load()
 	for i, verdict := range verdicts {
-		if verdict != Same && beliefs[i].MayShrinkBy(now) {
+		switch {
+		case verdict == Same || !beliefs[i].MayShrinkBy(now):
+		case verdict == Missing:
+			verdicts[i] = Lapsed
+		default:
 			verdicts[i] = Lapsing
 		}
 	}

@@ -12,10 +12,10 @@ import (
 )
 
 const (
-	// EventsSetting is the backend's setting that turns notices of eviction on,
-	// and NoticeFlags are the letters that do so.
+	// EventsSetting is the backend's setting that turns notices of eviction on.
 	EventsSetting = "notify-keyspace-events"
-	NoticeFlags   = "Ee"
+	// NoticeFlags are the letters that do so.
+	NoticeFlags = "Ee"
 
 	// A pattern shows in neither PUBSUB CHANNELS nor NUMSUB. This one is spelt as
 	// a client hardly would, so that it always adds one to NUMPAT.

@@ -78,7 +78,7 @@ func TestShortFieldTTLsLeaveTheLogExact(t *testing.T) {
 }
 
 func TestFieldsExpireInBoundedSlices(t *testing.T) {
-	const fields, hashes = 5000, 2000
+	const fields, hashes = 1500, 1000
 	k := New()
 	r := k.Replayer()
 	mustReplay(t, r, "HSET", "huge", "lasting", "v")

@@ -109,10 +109,15 @@ func TestASnapshotCopiesLittleOfAHugeKey(t *testing.T) {
 		mustReplay(t, r, "HSET", "hash", n, filler)
 		mustReplay(t, r, "RPUSH", "list", filler)
 		mustReplay(t, r, "ZADD", "zset", n, n+filler)
-		mustReplay(t, r, "HPEXPIREAT", "hash", n, "FIELDS", "1", n)
-		mustReplay(t, r, "XADD", "stream", n+"-1", "f", filler)
+	}
+	for i := range 1500 {
+		n := strconv.Itoa(i)
+		name := n + strings.Repeat("x", 200)
+		mustReplay(t, r, "HSET", "hash", name, "v")
+		mustReplay(t, r, "HPEXPIREAT", "hash", n, "FIELDS", "2", n, name)
+		mustReplay(t, r, "XADD", "stream", n+"-1", "f", name)
 		mustReplay(t, r, "XGROUP", "CREATE", "stream", n, "0")
-		mustReplay(t, r, "XREADGROUP", "GROUP", "0", n, "STREAMS", "stream", ">")
+		mustReplay(t, r, "XREADGROUP", "GROUP", "0", name, "STREAMS", "stream", ">")
 	}
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
@@ -120,7 +125,7 @@ func TestASnapshotCopiesLittleOfAHugeKey(t *testing.T) {
 	defer s.Close()
 	for _, line := range []string{
 		"SETRANGE text 5000000 y", "APPEND text y", "HSET hash 7 y", "LSET list 9000 y", "ZADD zset 7 y", "COPY hash twin",
-		"XADD stream MAXLEN 9000 * f v", "XACK stream 0 7-1", "XREADGROUP GROUP 9 new COUNT 1 STREAMS stream >", "XGROUP DESTROY stream 0",
+		"XADD stream MAXLEN 900 * f v", "XACK stream 0 7-1", "XREADGROUP GROUP 9 new COUNT 1 STREAMS stream >", "XGROUP DESTROY stream 0",
 	} {
 		mustReplay(t, r, strings.Fields(line)...)
 	}

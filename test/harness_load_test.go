@@ -181,7 +181,7 @@ func (l *load) addBystanders() {
 		c := l.p.client()
 		c.Must("SELECT", tallyDatabase)
 		l.add(c, func() error {
-			time.Sleep(time.Millisecond)
+			time.Sleep(4 * time.Millisecond)
 			n := strconv.FormatInt(l.commands.Add(2), 10)
 			replies, err := exchange(c, []string{"SET", "bystander", n}, []string{"ECHO", n})
 			if err == nil && (replies[0].Text() != "OK" || replies[1].Text() != n) {

@@ -89,16 +89,20 @@ func TestEveryCommandOfTheBackend(t *testing.T) {
 			turnedDown := map[string]bool{}
 			for _, name := range slices.Sorted(maps.Keys(table)) {
 				c := w.pair(walk.hello, "FLUSHDB")
-				input := walk.before + encode(forms(name, table[name])...) + walk.after
+				commands := forms(name, table[name])
+				if walk.before != "" {
+					commands = commands[:min(2, len(commands))] // the short one would keep EXEC from running any
+				}
+				input := walk.before + encode(commands...) + walk.after
 				if name == "multi" {
 					input += "DISCARD\r\n"
 				}
 				got := transcript(t, c.proxied, input)
 				if strings.Contains(strings.Join(got, ""), "-ERR aofproxy refuses") {
 					turnedDown[name] = true
-					equal(t, "frames for "+name, len(got), len(forms(name, table[name]))+strings.Count(walk.before+walk.after, "\n"))
+					equal(t, "frames for "+name, len(got), len(commands)+strings.Count(walk.before+walk.after, "\n"))
 				} else if want := transcript(t, c.bare, input); kinds(got) != kinds(want) || (!slices.Contains(strings.Fields(ownReplies), name) && !slices.Equal(got, want)) {
-					t.Errorf("%q:\n got  %.300q\n want %.300q", forms(name, table[name]), got, want)
+					t.Errorf("%q:\n got  %.300q\n want %.300q", commands, got, want)
 				}
 				c.close()
 			}

@@ -169,7 +169,9 @@ func (s *Server) consume(c *client, input []byte) (n int) {
 		if size == 0 {
 			break
 		}
-		if len(req.Args) > 0 && !s.dispatch(c, req) {
+		if len(req.Args) == 0 {
+			c.skipNext = false
+		} else if !s.dispatch(c, req) {
 			c.stalled = true
 			break
 		}

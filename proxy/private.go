@@ -12,6 +12,9 @@ func (s *Server) private(c *client, r request) bool {
 	switch r.spec.Name {
 	case "subscribe", "psubscribe", "ssubscribe", "unsubscribe", "punsubscribe", "sunsubscribe":
 		return s.subscribe(c, r)
+	case "exec":
+		// Without a transaction it is an error, which the backend words.
+		return s.submit(c, r.private(), nil)
 	case "quit":
 		return s.quit(c)
 	case "reset":

@@ -68,7 +68,11 @@ func (s *Server) eval(c *client, r request) bool {
 
 func (s *Server) evalSHA(c *client, r request) bool {
 	known := s.scripts.cache.find(r.Args[1])
-	if known == nil {
+	switch {
+	case len(r.Args[1]) != len(noSuchSHA):
+		// It names no script, which the backend says before it looks any further.
+		return s.submit(c, r.as(noData), nil)
+	case known == nil:
 		return s.submit(c, s.replacing(r, 1, noSuchSHA, noData), nil)
 	}
 	return s.submitRun(c, s.replacing(r, 1, known.wrappedSHA[:], accessOf(r, known.readOnly)), known, false)

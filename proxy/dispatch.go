@@ -85,7 +85,7 @@ func (s *Server) route(c *client, r request) bool {
 	case command.Block, command.Script, command.Private:
 	}
 	switch {
-	case !r.spec.Accepts(len(r.Args)):
+	case !r.spec.Accepts(len(r.Args)), s.session.renamedAway[r.spec] && resp.Is(r.Args[0], r.spec.Name):
 		return s.submit(c, r.private(), nil)
 	case r.spec.Route == command.Private:
 		return s.private(c, r)
@@ -116,6 +116,10 @@ func (s *Server) write(c *client, r request) bool {
 		}
 		// Without STORE they only read, and SORT's patterns reach any key.
 		return s.submit(c, r.as(readsAny), nil)
+	case "xadd":
+		if c.tx != nil && trimsApproximately(r.spec, r.Args) {
+			return s.queueTrim(c, r)
+		}
 	case "migrate":
 		// It can fail halfway.
 		return s.submitRereading(c, r, r.spec.Keys(r.Args, nil), true)
@@ -173,7 +177,9 @@ func (s *Server) launch(c *client, k call, args [][]byte) bool {
 	}
 	s.transmit(c, l, k)
 	if k.access == writesKeys && trimsApproximately(k.spec, args) {
-		s.measure(c, l, args[1])
+		s.ledger.next()
+		s.ledger.touch(args[1:2])
+		s.transmit(c, l, s.measuring(l, args[1]))
 	}
 	return true
 }

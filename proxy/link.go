@@ -42,9 +42,9 @@ type call struct {
 	mute bool
 	// waits says that the backend may keep it for ever.
 	waits bool
-	// mirroredByHook keeps a write of known keys from the shadow's Apply.
-	mirroredByHook bool
-	then           hook
+	// hidden is for the proxy's own write, which neither the client nor the shadow's Apply sees.
+	hidden bool
+	then   hook
 	// exec is set on an EXEC, and subscription on a command that gets a reply per channel.
 	exec         *transaction
 	subscription *subscription

@@ -32,7 +32,8 @@ type identity struct {
 	replyOff, skipNext bool
 	mute               bool // for the command being dispatched
 
-	parked *parked
+	parked        *parked
+	measurePermit measurePermit
 }
 
 // tied reports whether the client has state that exists only on its own link.
@@ -75,7 +76,7 @@ func (s *Server) dial(c *client) {
 
 func (s *Server) loggedInAs(c *client, user, password string) {
 	c.login.User, c.login.Password, c.login.Explicit = user, password, true
-	c.loggedIn, c.unsure = true, false
+	c.loggedIn, c.unsure, c.measurePermit = true, false, measurePermit{}
 	s.chooseLane(c)
 }
 
@@ -121,7 +122,7 @@ func (s *Server) submitLogin(c *client, r request, then hook) bool {
 func (s *Server) hello(c *client, r request) bool {
 	var logins int
 	var user, password, name string
-	var named bool
+	var named, namedFirst bool
 	for i := 2; i < len(r.Args); i++ {
 		switch rest := r.Args[i+1:]; {
 		case resp.Is(r.Args[i], "auth") && len(rest) >= 2:
@@ -129,7 +130,7 @@ func (s *Server) hello(c *client, r request) bool {
 			logins++
 			i += 2
 		case resp.Is(r.Args[i], "setname") && len(rest) >= 1:
-			name, named = string(rest[0]), true
+			name, named, namedFirst = string(rest[0]), true, logins == 0
 			i++
 		}
 	}
@@ -147,6 +148,9 @@ func (s *Server) hello(c *client, r request) bool {
 			// Redis 7.0 applies the options one by one, and keeps a login that came before the fault.
 			c.unsure = true
 		}
+		if s.session.isRedis70() && ((namedFirst && reply.HasCode("WRONGPASS")) || (named && reply.HasCode("NOAUTH"))) {
+			c.name = name
+		}
 		s.chooseLane(c)
 		return reply
 	}
@@ -157,7 +161,7 @@ func (s *Server) hello(c *client, r request) bool {
 }
 
 func (s *Server) reset(c *client, r request) bool {
-	c.mute = false
+	c.mute = c.skipNext && !c.replyOff
 	return s.submitNow(c, r.changing(onSuccess(func() {
 		c.identity = identity{login: backend.Login{Protocol: 2}, greeted: true, loggedIn: !s.loginRequired, unnamed: true}
 		c.own.db = 0

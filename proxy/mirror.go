@@ -55,19 +55,44 @@ func trimsApproximately(spec *command.Spec, args [][]byte) bool {
 		slices.ContainsFunc(args[2:min(len(args), lastOption)], func(arg []byte) bool { return resp.Is(arg, "~") })
 }
 
-// measure sends XLEN right behind a write that trims by the backend's layout of
-// nodes, which the shadow cannot know. It counts as a write, so that the link
-// keeps the turn until the shadow has the length.
-func (s *Server) measure(c *client, l *link, key []byte) {
+// measuring is the XLEN that goes right behind a write which trims by the
+// backend's layout of nodes, which the shadow cannot know. It counts as a write,
+// so that the link keeps the turn until the shadow has the length.
+func (s *Server) measuring(l *link, key []byte) call {
 	key = bytes.Clone(key)
-	s.ledger.next()
-	s.ledger.touch([][]byte{key})
-	s.transmit(c, l, call{
-		spec: command.ByName("xlen"), frame: resp.AppendCommand(nil, []byte("XLEN"), key), access: writesKeys, mute: true,
-		mirroredByHook: true,
+	return call{
+		spec: command.ByName("xlen"), frame: resp.AppendCommand(nil, []byte("XLEN"), key), access: writesKeys,
+		mute: true, hidden: true,
 		then: func(reply resp.Reply, _ shadow.Flight) resp.Reply {
 			s.shadow.Measure(l.db, key, reply)
 			return nil
 		},
-	})
+	}
+}
+
+// measurePermit says whether a client may run XLEN on a key.
+type measurePermit struct {
+	key     string
+	allowed bool
+	until   int64
+}
+
+// queueTrim queues such a write in a transaction. A denied XLEN would abort that,
+// so it is asked about first. Without it the stream is read again.
+func (s *Server) queueTrim(c *client, r request) bool {
+	const validity = 1000
+	key, permit := r.Args[1], &c.measurePermit
+	if permit.key != string(key) || s.now > permit.until {
+		login, args := c.login, [][]byte{[]byte("XLEN"), bytes.Clone(key)}
+		askFor(s, c, func(b *session) (resp.Reply, error) { return b.Refusal(b.ctx, login, args) }, func(refusal resp.Reply) {
+			*permit = measurePermit{string(args[1]), refusal == nil && !c.unsure, s.now + validity}
+		})
+		return false
+	}
+	queued := len(c.tx.sent)
+	taken := s.submit(c, r.as(writesKeys), r.Args)
+	if len(c.tx.sent) > queued && permit.allowed {
+		s.enqueue(c, s.measuring(c.own, key))
+	}
+	return taken
 }

@@ -51,7 +51,7 @@ func (s *Server) answered(l *link, p *pending, reply resp.Reply) {
 	need := p.seq
 	switch p.access {
 	case writesKeys:
-		if p.mirroredByHook {
+		if p.hidden {
 			break
 		}
 		s.args = resp.Split(p.frame, s.args[:0])

@@ -35,9 +35,8 @@ func (s *Server) mirrorTrace(db int, trace []byte, flight shadow.Flight) {
 
 // mirrorCall makes the same choices as write does for a client's own command.
 func (s *Server) mirrorCall(db int, spec *command.Spec, ran *script.Call, flight shadow.Flight) {
-	s.keys = spec.Keys(ran.Args, s.keys[:0])
-	keys := s.keys
-	defer clear(keys)
+	// Not in the server's scratch space, which the calls below reuse.
+	keys := spec.Keys(ran.Args, nil)
 	switch spec.Name {
 	case "sort", "georadius", "georadiusbymember":
 		if len(keys) == 2 && !ran.Reply.IsError() {

@@ -40,6 +40,7 @@ type session struct {
 	// scriptCalls says of such commands whether they write, once a script has called them.
 	scriptCalls map[string]bool
 	busy        busyWatch
+	renamedAway map[*command.Spec]bool
 	// tainted: the session ended with changes in the shadow that are not in the log.
 	tainted bool
 }
@@ -125,6 +126,9 @@ func (s *Server) load() func() (*shadow.Keyspace, error) {
 func (s *Server) runSession(b *session, loaded func() (*shadow.Keyspace, error), settings config.Settings) (*shadow.Keyspace, error) {
 	var err error
 	if b.facts, err = readFacts(b); err != nil {
+		return nil, err
+	}
+	if b.renamedAway, err = findRenamedAway(b); err != nil {
 		return nil, err
 	}
 	if !b.facts.hidden {

@@ -1,10 +1,12 @@
 package proxy
 
 import (
+	"strconv"
 	"testing"
 
 	"github.com/aofproxy/aofproxy/internal/faultfs"
 	"github.com/aofproxy/aofproxy/internal/redistest"
+	"github.com/aofproxy/aofproxy/internal/shadow"
 )
 
 func TestKeywordsEndAtANulByte(t *testing.T) {
@@ -87,4 +89,35 @@ func TestTheBackendsFolderCannotBeMoved(t *testing.T) {
 			t.Errorf("CONFIG SET %q got %q", name, reply)
 		}
 	}
+}
+
+func TestAScriptsRoundedReplyIsReadBackWhileTheBackendMayEvict(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, nil, "--maxmemory", "100mb", "--maxmemory-policy", "allkeys-lru")
+	c := r.client()
+	for i := range 20 {
+		c.Must("EVAL", "redis.call('incrby', KEYS[1], '9007199254740993')", "1", "n"+strconv.Itoa(i))
+		if keys := r.server.Report().Shadow.Keys; keys != i+1 {
+			t.Fatalf("the shadow has %d of %d keys", keys, i+1)
+		}
+	}
+	r.logEqualsBackend()
+}
+
+func TestAnApproximateTrimInATransactionNeedsNoMorePermission(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, nil, "--stream-node-max-entries", "1")
+	admin := r.client()
+	admin.Must("ACL", "SETUSER", "blind", "on", "nopass", "~*", "+@all", "-xlen")
+	for doubts, user := range []string{"default", "blind"} {
+		c := r.client()
+		c.Must("AUTH", user, "x")
+		c.Must("XADD", user, "1-1", "f", "v")
+		c.SendRaw("MULTI\r\nXADD " + user + " MAXLEN ~ 1 2-1 f v\r\nXDEL " + user + " 1-1\r\nSELECT 1\r\nEXEC\r\n")
+		expect(t, c, "+OK", "+QUEUED", "+QUEUED", "+QUEUED", "*3\r\n$3\r\n2-1\r\n:0\r\n+OK")
+		if got := r.server.Report().Shadow.Doubts[shadow.Unmirrored]; got != int64(doubts) {
+			t.Errorf("%d keys were read back for %s", got, user)
+		}
+	}
+	r.logEqualsBackend()
 }

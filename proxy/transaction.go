@@ -86,7 +86,6 @@ func (s *Server) doom(c *client, k call) {
 func (s *Server) exec(c *client, r request) bool {
 	tx := c.tx
 	k := r.private()
-	var trimmed [][]byte
 	k.exec, k.barrier, k.mute = tx, tx.barrier, c.mute
 	switch {
 	case tx.writes && s.logErr != nil:
@@ -110,9 +109,6 @@ func (s *Server) exec(c *client, r request) bool {
 			}
 			s.args = resp.Split(queued.frame, s.args[:0])
 			s.touch(queued, s.args)
-			if trimsApproximately(queued.spec, s.args) {
-				trimmed = append(trimmed, s.args[1])
-			}
 			clear(s.args)
 		}
 	case c.watching:
@@ -122,9 +118,6 @@ func (s *Server) exec(c *client, r request) bool {
 	// Even an EXEC that is refused ends the transaction.
 	c.tx, c.watching = nil, false
 	s.transmit(c, c.own, k)
-	for _, key := range trimmed {
-		s.measure(c, c.own, key)
-	}
 	return true
 }
 
@@ -151,13 +144,17 @@ func (s *Server) takeExecHeader(l *link, p *pending, data []byte) int {
 	if p.seq != 0 {
 		s.shadow.Begin()
 	}
+	shown := len(tx.sent)
 	for _, k := range tx.sent {
+		if k.hidden {
+			shown--
+		}
 		if p.seq == 0 && k.access != noData {
 			need = max(need, s.seenBy(l, k, nil))
 		}
 	}
 	if !p.mute {
-		s.deliver(p.client, header, need)
+		s.deliver(p.client, resp.AppendArray(nil, shown), need)
 	}
 	return n
 }

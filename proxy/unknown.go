@@ -83,6 +83,24 @@ func (s *Server) routeLearnt(c *client, r request, info backend.CommandInfo) boo
 	return s.submitRereading(c, r, info.Keys, true)
 }
 
+// findRenamedAway returns the commands that the proxy would rewrite or park, and
+// that the backend lacks under their names. They go as they are, for its error.
+func findRenamedAway(b *session) (map[*command.Spec]bool, error) {
+	var specs []*command.Spec
+	question := []string{"COMMAND", "INFO"}
+	for _, spec := range command.All() {
+		if spec.Route == command.Block || spec.Route == command.Script {
+			specs, question = append(specs, spec), append(question, spec.Name)
+		}
+	}
+	reply, err := b.Query(b.ctx, question...)
+	absent := map[*command.Spec]bool{}
+	for i, entry := range reply.Slice() {
+		absent[specs[i]] = entry.IsNull()
+	}
+	return absent, err
+}
+
 func shortened(name []byte) string { return string(name[:min(len(name), 128)]) }
 
 func isUnknown(reply resp.Reply) bool {

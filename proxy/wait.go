@@ -98,19 +98,16 @@ func (s *Server) poll(p *parked, look func(again func())) {
 
 // waitAOF is WAITAOF. The local count is the proxy's log; the replicas' is the backend's.
 func (s *Server) waitAOF(c *client, r request) bool {
-	local, ok := resp.ParseInt(r.Args[1])
-	if !ok || local < 0 || local > 1 {
-		return s.refuse(c, "ERR value is out of range, value must between 0 and 1")
-	}
-	wanted, ok := resp.ParseInt(r.Args[2])
-	if !ok || wanted < 0 {
-		return s.refuse(c, "ERR value is out of range, must be positive")
-	}
-	ms, ok := resp.ParseInt(r.Args[3])
-	if !ok {
-		return s.refuse(c, "ERR timeout is not an integer or out of range")
-	} else if ms < 0 {
-		return s.refuse(c, "ERR timeout is negative")
+	local, okLocal := resp.ParseInt(r.Args[1])
+	wanted, okWanted := resp.ParseInt(r.Args[2])
+	ms, okTimeout := resp.ParseInt(r.Args[3])
+	if !okLocal || !okWanted || !okTimeout || local&^1 != 0 || wanted < 0 || ms < 0 {
+		if s.session.isRedis70() {
+			return s.refuse(c, "ERR value is not an integer or out of range")
+		}
+		k := r.changing(nil)
+		k.waits = true
+		return s.submit(c, k, nil)
 	}
 	if c.inFlight > 0 {
 		return false

@@ -236,7 +236,8 @@ func bitfield(c *call) error {
 		answer, ok := steps[i].run(t)
 		reply := replies.next()
 		got, isInt := reply.Int()
-		agrees = agrees && (ok && isInt && got == answer || !ok && reply.IsNull())
+		// A script in RESP3 loses the nulls at the end of an array.
+		agrees = agrees && (ok && isInt && got == answer || !ok && (reply.IsNull() || len(reply) == 0))
 	}
 	// A later step may have undone an earlier one.
 	if t.size != size || slices.ContainsFunc(steps, func(s bitStep) bool { return s.get(t) != s.before }) {

@@ -33,6 +33,9 @@ func (r *Replayer) Replay(args [][]byte, now int64) error {
 	switch {
 	case spec == nil:
 		return fmt.Errorf("%.32q cannot be loaded: no such command is known", args[0])
+	case spec.Route == command.Neutral, spec.Name == "script|load", spec.Name == "script|flush":
+		// Old servers logged these, which change no data.
+		return nil
 	case m == nil:
 		return fmt.Errorf("%s cannot be loaded: its effect cannot be worked out without a server", spec.Name)
 	case !spec.Accepts(len(args)):

@@ -33,3 +33,24 @@ func updateCRC(crc uint64, p []byte) uint64 {
 	}
 	return crc
 }
+
+// extendCRC is updateCRC over n zero bytes, in time that grows with log n.
+func extendCRC(crc uint64, n int64) uint64 {
+	// Each zero byte multiplies by x⁸. The top bit stands for x⁰.
+	for factor := uint64(1) << (63 - 8); n > 0; n >>= 1 {
+		if n&1 == 1 {
+			crc = multiply(crc, factor)
+		}
+		factor = multiply(factor, factor)
+	}
+	return crc
+}
+
+// multiply multiplies two polynomials modulo the CRC's.
+func multiply(a, b uint64) (product uint64) {
+	for ; a != 0; a <<= 1 {
+		product ^= b * (a >> 63)
+		b = b>>1 ^ jones*(b&1)
+	}
+	return product
+}

@@ -1,4 +1,5 @@
-// Package rdb decodes Redis's binary serialization, as DUMP returns it.
+// Package rdb reads and writes Redis's binary serialization: whole files, and
+// the payloads that DUMP returns.
 //
 // A payload is a type byte, a value, a two-byte format version and a CRC-64 of
 // all that comes before. Every encoding of strings, lists, sets, hashes (with

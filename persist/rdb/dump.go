@@ -30,6 +30,11 @@ func DecodeDump(payload []byte) (shadow.Value, error) {
 	return v, nil
 }
 
+// DumpVersion returns the RDB version that a sound payload claims.
+func DumpVersion(payload []byte) int {
+	return int(binary.LittleEndian.Uint16(payload[len(payload)-crcSize-versionSize:]))
+}
+
 func decodeDump(payload []byte) (shadow.Value, error) {
 	crcAt := len(payload) - crcSize
 	versionAt := crcAt - versionSize

@@ -68,11 +68,13 @@ aof-rewrite-incremental-fsync: yes
 # The number of replaced logs kept in dir/history.
 keep-generations: 1
 
-# --- RDB (accepted and checked, with no effect yet) ---
+# --- RDB ---
 
+# Write the log's base as RDB, which is smaller and loads faster than commands.
 aof-use-rdb-preamble: yes
+
+# Snapshots, and when to take them: pairs of seconds and changes, such as "900 1 300 10".
 dbfilename: dump.rdb
-# Pairs of seconds and changes, such as "900 1 300 10".
 save: ""
 
 # --- Clients ---

@@ -62,6 +62,9 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.flag("rewrite_in_progress", "Whether a rewrite is running.", log.Rewriting)
 	out.counter("rewrites_total", "Rewrites that succeeded.", log.Rewrites)
 	out.counter("rewrite_failures_total", "Rewrites that failed.", log.RewriteFailures)
+	out.flag("snapshot_in_progress", "Whether a snapshot is being saved.", log.Save.Running)
+	out.counter("snapshots_total", "Snapshots that were saved.", log.Save.Succeeded)
+	out.counter("snapshot_failures_total", "Snapshots that failed.", log.Save.Failed)
 }
 
 type sink chan<- prometheus.Metric

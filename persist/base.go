@@ -3,9 +3,11 @@ package persist
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/aofproxy/aofproxy/internal/resp"
 	"github.com/aofproxy/aofproxy/internal/shadow"
+	"github.com/aofproxy/aofproxy/persist/rdb"
 	"github.com/aofproxy/aofproxy/persist/vfs"
 )
 
@@ -15,6 +17,9 @@ const (
 	// syncEvery keeps the last fsync of a base short, and with it the fsyncs of
 	// the incr file that would queue behind it.
 	syncEvery = 4 << 20
+
+	// auxHeader is the field in which an RDB file of ours has its header.
+	auxHeader = "aofproxy"
 )
 
 // source is a snapshot, and the way to reach the goroutine that owns it.
@@ -28,115 +33,147 @@ func ownedSource(ks *shadow.Keyspace) source {
 	return source{ks.Snapshot(0), func(fn func()) bool { fn(); return true }}
 }
 
-// baseWriter writes a base in command form.
-type baseWriter struct {
-	ctx         context.Context
-	log         *Log
-	file        vfs.File
-	framer      framer
-	at          int64
-	incremental bool
-
-	out          []byte
-	size, synced int64
+func (src source) walk(ctx context.Context, to shadow.Form) error {
+	return src.snap.Feed(to, func(_ int, step func()) error {
+		if err := context.Cause(ctx); err != nil {
+			return err
+		}
+		if !src.onOwner(step) {
+			return errAbandoned
+		}
+		return nil
+	})
 }
 
-// writeBase writes and syncs a base, and closes the snapshot whatever happens.
-func (l *Log) writeBase(ctx context.Context, path string, h header, src source) (size int64, err error) {
+// asRDB reports whether the next base is an RDB file. It needs mu.
+func (l *Log) asRDB() bool { return l.settings.RDBPreamble && !l.commandsOnly }
+
+// writeSnapshot writes and syncs a base or a dump, and closes the snapshot
+// whatever happens.
+func (l *Log) writeSnapshot(ctx context.Context, path string, h header, asRDB bool, src source) (size int64, err error) {
 	l.mu.Lock()
-	w := baseWriter{ctx: ctx, log: l, framer: framer{id: h.id}, at: h.at, incremental: l.settings.IncrementalFsync}
+	w := &pacedFile{ctx: ctx, log: l, incremental: l.settings.IncrementalFsync}
 	l.mu.Unlock()
-	w.out = h.append(nil)
+	to := newForm(w, h, asRDB)
 
 	err = l.withSpace(func() (err error) {
 		w.file, err = l.folder.fs.Create(path)
 		return err
 	})
 	if err == nil {
-		err = w.walk(src)
+		err = src.walk(ctx, to)
 	}
 	// Before the last sync, since the keyspace saves old values until then.
 	src.onOwner(src.snap.Close)
 	if err == nil {
-		err = w.finish()
+		size, err = to.Finish()
+	}
+	if err == nil {
+		err = w.file.Sync()
 	}
 	if w.file != nil {
 		err = errors.Join(err, w.file.Close())
 	}
-	return w.size, err
+	if asRDB && errors.Is(err, errors.ErrUnsupported) {
+		l.mu.Lock()
+		l.commandsOnly = true
+		l.mu.Unlock()
+	}
+	return size, err
 }
 
-func (w *baseWriter) walk(src source) (err error) {
-	var records []byte
-	for _, code := range src.snap.Libraries() {
-		records = resp.AppendCommand(records, []byte("FUNCTION"), []byte("LOAD"), code)
-		if records, err = w.flushIfFull(records); err != nil {
-			return err
-		}
+// inEitherForm runs write, and again if the data turned out not to fit in RDB.
+func inEitherForm(write func() error) error {
+	if err := write(); !errors.Is(err, errors.ErrUnsupported) {
+		return err
 	}
-
-	var slice shadow.Slice
-	db, more := -1, true
-	refill, next := func() { more = src.snap.Next(&slice) }, w.flushIfFull
-	for more {
-		if err := context.Cause(w.ctx); err != nil {
-			return err
-		}
-		if !src.onOwner(refill) {
-			return errAbandoned
-		}
-		for item := range slice.Items() {
-			if item.DB != db {
-				db = item.DB
-				records = resp.AppendBulkInt(append(records, selectPrefix...), int64(db))
-			}
-			if records, err = item.AppendCommands(records, next); err != nil {
-				return err
-			}
-		}
-	}
-	if len(records) == 0 {
-		return nil
-	}
-	return w.flush(records)
+	return write()
 }
 
-func (w *baseWriter) flushIfFull(records []byte) ([]byte, error) {
+func newForm(w *pacedFile, h header, asRDB bool) shadow.Form {
+	line := h.append(nil)
+	if !asRDB {
+		return &commandForm{file: w, framer: framer{id: h.id}, at: h.at, out: line, db: -1}
+	}
+	to := rdb.NewWriter(w, time.UnixMilli(h.at))
+	to.Aux(auxHeader, string(line))
+	if h.kind == kindBase {
+		to.Aux("aof-base", "1")
+	}
+	return to
+}
+
+// pacedFile is a large file that is written beside the log's traffic.
+type pacedFile struct {
+	ctx          context.Context
+	log          *Log
+	file         vfs.File
+	incremental  bool
+	size, synced int64
+}
+
+func (w *pacedFile) WriteAt(p []byte, offset int64) (n int, err error) {
+	if err := context.Cause(w.ctx); err != nil {
+		return 0, err
+	}
+	err = w.log.withSpace(func() (err error) {
+		n, err = w.file.WriteAt(p, offset)
+		return err
+	})
+	w.size = max(w.size, offset+int64(n))
+	if err == nil && w.incremental && w.size-w.synced >= syncEvery {
+		w.synced = w.size
+		err = w.file.Sync()
+	}
+	return n, err
+}
+
+// commandForm writes a base as checksummed batches of commands.
+type commandForm struct {
+	file         *pacedFile
+	framer       framer
+	at           int64
+	db           int
+	records, out []byte
+}
+
+func (w *commandForm) Library(code []byte) (err error) {
+	w.records, err = w.flushIfFull(resp.AppendCommand(w.records, []byte("FUNCTION"), []byte("LOAD"), code))
+	return err
+}
+
+func (w *commandForm) Item(it shadow.Item) (err error) {
+	if it.DB != w.db {
+		w.db = it.DB
+		w.records = resp.AppendBulkInt(append(w.records, selectPrefix...), int64(it.DB))
+	}
+	w.records, err = it.AppendCommands(w.records, w.flushIfFull)
+	return err
+}
+
+func (w *commandForm) flushIfFull(records []byte) ([]byte, error) {
 	if len(records) < baseBatch {
 		return records, nil
 	}
-	return records[:0], w.flush(records)
+	w.frame(records)
+	return records[:0], w.write()
 }
 
-func (w *baseWriter) flush(records []byte) error {
-	w.out = w.framer.appendBatch(w.out, w.size, records, w.at, w.synced)
-	if err := w.write(); err != nil {
-		return err
-	}
-	if !w.incremental || w.size-w.synced < syncEvery {
-		return nil
-	}
-	w.synced = w.size
-	return w.file.Sync()
+func (w *commandForm) frame(records []byte) {
+	w.out = w.framer.appendBatch(w.out, w.file.size, records, w.at, w.file.synced)
 }
 
-func (w *baseWriter) finish() error {
-	w.out = w.framer.appendEnd(w.out, w.size, w.at)
-	if err := w.write(); err != nil {
-		return err
+func (w *commandForm) Finish() (int64, error) {
+	if len(w.records) > 0 {
+		w.frame(w.records)
 	}
-	return w.file.Sync()
+	w.out = w.framer.appendEnd(w.out, w.file.size, w.at)
+	err := w.write()
+	return w.file.size, err
 }
 
-func (w *baseWriter) write() error {
-	if err := context.Cause(w.ctx); err != nil {
-		return err
-	}
-	err := w.log.withSpace(func() error {
-		_, err := w.file.WriteAt(w.out, w.size)
-		return err
-	})
-	w.size += int64(len(w.out))
+func (w *commandForm) write() error {
+	_, err := w.file.WriteAt(w.out, w.file.size)
 	w.out = recycle(w.out)
 	return err
 }

@@ -10,11 +10,6 @@ import (
 	"github.com/aofproxy/aofproxy/persist/vfs"
 )
 
-type discardSink struct{}
-
-func (discardSink) beginFile()                    {}
-func (discardSink) command([][]byte, int64) error { return nil }
-
 // BenchmarkRead measures checking and parsing, without the keyspace.
 func BenchmarkRead(b *testing.B) {
 	r := open(b, vfs.OS(), settings(b.TempDir(), config.FsyncNo))
@@ -25,6 +20,6 @@ func BenchmarkRead(b *testing.B) {
 	must(b, r.Close())
 	b.SetBytes(r.Status().CurrentSize)
 	for b.Loop() {
-		must(b, (&reader{folder: r.folder, manifest: r.manifest, sink: discardSink{}}).read(b.Context()))
+		must(b, (&reader{folder: r.folder, manifest: r.manifest, sink: &inspector{}}).read(b.Context()))
 	}
 }

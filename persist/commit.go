@@ -25,7 +25,7 @@ func (l *Log) carryOut(job *rewrite, src source) (err error) {
 	var c commit
 	h := job.next.header
 	h.kind = kindBase
-	if c.baseSize, err = l.writeBase(job.ctx, f.temp("base"), h, src); err == nil {
+	if c.baseSize, err = l.writeSnapshot(job.ctx, f.temp("base"), h, job.asRDB, src); err == nil {
 		err = l.bindSuccessor(job, &c)
 	}
 	if err == nil {
@@ -120,7 +120,7 @@ func (l *Log) stage(job *rewrite, c *commit) (err error) {
 	if err != nil {
 		return err
 	}
-	c.live.parts = []entry{partEntry(f.stem, seq, typeBase), partEntry(f.stem, seq, typeIncr)}
+	c.live = newManifest(f.stem, seq, job.asRDB)
 
 	first := len(c.old.parts) == 0
 	if c.waiting = f.temp("manifest"); first {

@@ -13,8 +13,9 @@ type flaw struct {
 
 func (f *fileReader) corrupt(problem string) error {
 	remedy := remedyRestore
-	if f.mayTear && f.good > 0 {
-		remedy = remedyCut(f.path, f.good)
+	// A lone file with no sound start may be anything but a log.
+	if f.entry.kind == typeIncr && (f.good > 0 || !f.unpaired) {
+		remedy = remedyCut(f.place())
 	}
 	return &refusalError{f.path, f.good, problem, remedy}
 }

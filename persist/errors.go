@@ -11,25 +11,34 @@ import (
 var (
 	errClosed    = errors.New("the log is closed")
 	errNoLog     = errors.New("there is no loaded log")
-	errRewriting = errors.New("a rewrite is already running")
-	errAbandoned = errors.New("the rewrite was abandoned")
+	errRewriting = errors.New("a rewrite or a save is already running")
+	errAbandoned = errors.New("the job was abandoned")
+	errReached   = errors.New("the reading has reached its time")
 )
 
 // Every remedy is worded here, so that all of them change together when a tool
 // can do the work.
 const (
-	remedyRestore = "restore the log's folder from a backup or from a generation in history/, " +
+	remedyRestore = "use a backup, or a generation from history/ (see aofproxy restore), " +
 		"or move the folder away to start from what the backend holds"
 	remedyUpgrade = "use the aofproxy release that wrote it, or a later one"
 	remedyImport  = "start Redis on these files, and put aofproxy in front of it with an empty --dir: " +
 		"it adopts what the backend holds"
 	remedyUnbind = "remove that file: the backend then counts as a new one"
 	remedyAllow  = "start with --aof-load-truncated yes to cut it off and keep a copy"
+	remedyTorn   = "aofproxy serve cuts it off by itself, and so does aofproxy check --fix; both keep a copy"
 )
 
-func remedyCut(path string, offset int64) string {
-	return fmt.Sprintf("restore the file from a backup, or keep a copy of it and drop everything "+
-		"from there on with: truncate -s %d %q", offset, path)
+func remedyCut(place string) string {
+	return fmt.Sprintf("use a backup, or drop everything from there on, keeping a copy, with: aofproxy check --fix %q", place)
+}
+
+func tornProblem(t tail) string {
+	return fmt.Sprintf("the last %d bytes are a torn write", t.size-t.good)
+}
+
+func tornError(path string, t tail) error {
+	return &refusalError{path, t.good, tornProblem(t), remedyAllow}
 }
 
 // refusalError is a reason not to use what is on the disk.

@@ -47,6 +47,17 @@ func (f folder) manifestPath() string    { return f.path(f.stem + ".manifest") }
 // same, but not onto a mount point or a symbolic link.
 func (f folder) firstManifestPath() string { return f.path(f.stem + ".first") }
 
+// lock keeps other proxies, and repairs, out of the folder.
+func (f folder) lock() (io.Closer, error) {
+	lock, err := f.fs.Lock(filepath.Join(f.dir, lockName))
+	if errors.Is(err, vfs.ErrLocked) {
+		return nil, fmt.Errorf("another aofproxy is using %s; stop it, or choose another --dir", f.dir)
+	} else if err != nil {
+		return nil, unwritable(f.dir, err)
+	}
+	return lock, nil
+}
+
 func (f folder) readManifest() (manifest, error) {
 	data, err := f.readSmall(f.manifestPath())
 	if err != nil {
@@ -187,7 +198,7 @@ func (f folder) discardFirst() error {
 }
 
 // checkUnused refuses a folder that has no manifest, yet shows signs of data.
-func (f folder) checkUnused(dbFileName string) error {
+func (f folder) checkUnused() error {
 	names, err := f.list(f.logDir())
 	if err != nil {
 		return err
@@ -202,14 +213,6 @@ func (f folder) checkUnused(dbFileName string) error {
 		ext := filepath.Ext(name)
 		if name == f.stem || name == filepath.Base(f.bindingPath()) || ext == ".aof" || ext == ".rdb" {
 			return refuse(f.manifestPath(), "the manifest is missing, but "+name+" is there", remedyRestore)
-		}
-	}
-	for _, name := range []string{f.stem, dbFileName} {
-		path := filepath.Join(f.dir, name)
-		if _, err := f.fs.Size(path); err == nil {
-			return refuse(path, "this release cannot import a single AOF or RDB file, and will not ignore one", remedyImport)
-		} else if !errors.Is(err, fs.ErrNotExist) {
-			return err
 		}
 	}
 	return nil

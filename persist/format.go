@@ -42,6 +42,8 @@ const (
 	kindIncr = "incr"
 	// kindResume precedes our batches in a file that has no header.
 	kindResume = "resume"
+	// kindDump is a snapshot that belongs to no log.
+	kindDump = "dump"
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -91,7 +93,7 @@ func parseHeader(line []byte) (h header, version string, ok bool) {
 	at, _, okAt := cutNumber(fields[2])
 	id, okID := parseHex(fields[3])
 	h.at, h.id = at, id
-	return h, version, okAt && okID && (h.kind == kindBase || h.kind == kindIncr || h.kind == kindResume)
+	return h, version, okAt && okID && (h.kind == kindBase || h.kind == kindIncr || h.kind == kindResume || h.kind == kindDump)
 }
 
 // batchLine leads a batch, or ends a base.

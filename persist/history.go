@@ -18,6 +18,7 @@ import (
 const (
 	reasonRewrite     = "rewrite"
 	reasonReplaced    = "replaced"
+	reasonImported    = "imported"
 	reasonLostLog     = "conflict-log"
 	reasonLostBackend = "conflict-backend"
 )
@@ -232,12 +233,13 @@ func (l *Log) SetAside(ctx context.Context, ks *shadow.Keyspace) (path string, e
 
 	f := l.folder
 	to := f.in(filepath.Join(f.historyDir(), tempPrefix+"aside"))
-	m := manifest{parts: []entry{partEntry(f.stem, 1, typeBase), partEntry(f.stem, 1, typeIncr)}}
+	// As commands, which can carry any value.
+	m := newManifest(f.stem, 1, false)
 	at, id := time.Now().UnixMilli(), newID()
 	err = l.each(
 		func() error { return f.makeDir(to.logDir()) },
 		func() error {
-			_, err := l.writeBase(ctx, to.path(m.parts[0].name), header{kindBase, at, id}, ownedSource(ks))
+			_, err := l.writeSnapshot(ctx, to.path(m.parts[0].name), header{kindBase, at, id}, false, ownedSource(ks))
 			return err
 		},
 		func() error { return f.writeSynced(to.path(m.parts[1].name), header{kindIncr, at, id}.append(nil)) },

@@ -20,39 +20,59 @@ type keyspaceSink struct {
 	replayer *shadow.Replayer
 }
 
+func newKeyspaceSink() *keyspaceSink {
+	ks := shadow.New()
+	ks.SetDecoder(rdb.DecodeDump)
+	return &keyspaceSink{keyspace: ks}
+}
+
 func (s *keyspaceSink) beginFile() { s.replayer = s.keyspace.Replayer() }
+
+func (s *keyspaceSink) item(it shadow.Item) { s.keyspace.Put(it) }
+
+func (s *keyspaceSink) library(code []byte) error { return s.keyspace.PutLibrary(code) }
 
 func (s *keyspaceSink) command(args [][]byte, at int64) error { return s.replayer.Replay(args, at) }
 
 // Load reads the log into a new keyspace, which is empty if there is no log. It
-// cuts off a torn tail, and readies the log for Append. progress may be nil.
+// cuts off a torn tail, takes over a folder that only Redis has written, and
+// readies the log for Append. progress may be nil.
 //
 // It may be called again, while no rewrite runs and nothing is appended, and then
 // returns all that was appended, whether or not the disk has taken it.
 func (l *Log) Load(ctx context.Context, progress func(done, total int64)) (*shadow.Keyspace, error) {
+	into := newKeyspaceSink()
 	l.io.Lock()
-	defer l.io.Unlock()
-
-	into := &keyspaceSink{keyspace: shadow.New()}
-	into.keyspace.SetDecoder(rdb.DecodeDump)
 	l.mu.Lock()
-	r := &reader{folder: l.folder, manifest: l.manifest, binding: l.binding, sink: into, progress: progress}
-	closed, rewriting, allowTorn := l.closed, l.job != nil, l.settings.LoadTruncated
+	r := &reader{folder: l.folder, manifest: l.manifest, binding: l.binding, sink: into}
+	closed, rewriting, loaded, settings := l.closed, l.job != nil, l.incr != nil, l.settings
 	l.mu.Unlock()
+	if len(r.manifest.parts) == 0 && l.loneFile != "" {
+		r = l.folder.readerOfFile(l.loneFile, into)
+	}
+	r.progress = progress
 
 	var err error
+	var takeOver bool
 	switch {
 	case closed:
 		err = errClosed
 	case rewriting:
 		err = errRewriting
 	case len(r.manifest.parts) == 0:
-	case l.incr != nil:
+	case loaded:
 		err = l.reload(ctx, r)
 	default:
 		if err = r.read(ctx); err == nil {
-			err = l.resume(r.manifest, r.survey, allowTorn)
+			err = l.checkDump(ctx, r, into.keyspace, settings.DBFileName)
 		}
+		if takeOver = r.unpaired || r.isRedisAlone(); err == nil && !takeOver {
+			err = l.resume(r.manifest, r.survey, settings.LoadTruncated)
+		}
+	}
+	l.io.Unlock()
+	if err == nil && takeOver {
+		err = l.takeOver(ctx, r, into.keyspace, settings.LoadTruncated)
 	}
 	if err != nil {
 		return nil, err
@@ -102,10 +122,10 @@ func (l *Log) resume(m manifest, s survey, allowTorn bool) (err error) {
 	path := f.path(m.last().name)
 	if t.good < t.size {
 		if !allowTorn {
-			return &refusalError{path, t.good, fmt.Sprintf("the last %d bytes are a torn write", t.size-t.good), remedyAllow}
+			return tornError(path, t)
 		}
-		kept, err := l.keepTail(m.last().name, t.good)
-		if err != nil {
+		var kept string
+		if err := l.withSpace(func() (err error) { kept, err = f.keepTail(m.last().name, t.good); return err }); err != nil {
 			return fmt.Errorf("keep a copy of the torn tail of %s: %w", path, err)
 		}
 		l.logger.Warn().Str("file", path).Int64("offset", t.good).Int64("bytes", t.size-t.good).
@@ -147,16 +167,20 @@ func (l *Log) addIncr(m manifest) (manifest, error) {
 func (f folder) tornDir() string { return filepath.Join(f.dir, "torn") }
 
 // keepTail copies a file from offset on, and returns where to.
-func (l *Log) keepTail(name string, offset int64) (string, error) {
-	f := l.folder
+func (f folder) keepTail(name string, offset int64) (string, error) {
 	temp := filepath.Join(f.tornDir(), tempPrefix+"tail")
 	path := filepath.Join(f.tornDir(), fmt.Sprintf("%s-%s-from-%d", time.Now().UTC().Format(timeLayout), name, offset))
-	return path, l.each(
-		func() error { return f.makeDir(f.tornDir()) },
-		func() error { return f.copySynced(f.path(name), offset, temp) },
-		func() error { return f.fs.Rename(temp, path) },
-		func() error { return f.fs.SyncDir(f.tornDir()) },
-	)
+	err := f.makeDir(f.tornDir())
+	if err == nil {
+		err = f.copySynced(f.path(name), offset, temp)
+	}
+	if err == nil {
+		err = f.fs.Rename(temp, path)
+	}
+	if err == nil {
+		err = f.fs.SyncDir(f.tornDir())
+	}
+	return path, err
 }
 
 // writeAgain dirties bytes that no batch calls synced. If their fsync failed

@@ -31,8 +31,21 @@ type sample struct {
 	unsynced, closed []byte
 }
 
-func newSample(t *testing.T) sample {
+func newSample(t *testing.T) sample { return newSampleAs(t, true) }
+
+// inBothForms runs a test with an RDB base, and with one of commands.
+func inBothForms(t *testing.T, test func(t *testing.T, asRDB bool)) {
+	for name, asRDB := range map[string]bool{"RDB": true, "commands": false} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(t, asRDB)
+		})
+	}
+}
+
+func newSampleAs(t *testing.T, asRDB bool) sample {
 	s := sample{settings: settings(memDir, config.FsyncNo), disk: faultfs.NewMem()}
+	s.settings.RDBPreamble = asRDB
 	r := open(t, s.disk, s.settings)
 	r.step()
 	r.step()
@@ -104,9 +117,10 @@ func TestCutAtAnyByte(t *testing.T) {
 	}
 }
 
-func TestFlippedByte(t *testing.T) {
-	t.Parallel()
-	s := newSample(t)
+func TestFlippedByte(t *testing.T) { inBothForms(t, flippedByte) }
+
+func flippedByte(t *testing.T, asRDB bool) {
+	s := newSampleAs(t, asRDB)
 	base := readFile(t, s.disk, s.base)
 	for _, mask := range []byte{0x01, 0x20} {
 		for at := range s.unsynced {
@@ -114,7 +128,7 @@ func TestFlippedByte(t *testing.T) {
 			disk := s.with(t, s.incr, flip(s.closed, at, mask))
 			_, err := tryOpen(t, disk, s.settings)
 			if wantError(t, err, s.incr, "offset"); end > 0 {
-				wantError(t, err, offsetText(end), fmt.Sprintf("truncate -s %d", end))
+				wantError(t, err, offsetText(end), "aofproxy check --fix")
 				if !bytes.Equal(readFile(t, disk, s.incr), flip(s.closed, at, mask)) {
 					t.Fatal("a corrupt file was changed")
 				}
@@ -132,8 +146,10 @@ func TestFlippedByte(t *testing.T) {
 	}
 }
 
-func TestBaseMustBeComplete(t *testing.T) {
-	s := newSample(t)
+func TestBaseMustBeComplete(t *testing.T) { inBothForms(t, baseMustBeComplete) }
+
+func baseMustBeComplete(t *testing.T, asRDB bool) {
+	s := newSampleAs(t, asRDB)
 	base := readFile(t, s.disk, s.base)
 	for cut := range base {
 		_, err := tryOpen(t, s.with(t, s.base, base[:cut]), s.settings)
@@ -176,15 +192,15 @@ func TestRefusedFolders(t *testing.T) {
 		"batch taken out": {s.with(t, s.incr, s.closed[:s.ends[1]], s.closed[s.ends[2]:]), s.incr, "removed"},
 		"bytes taken out": {s.with(t, s.incr, s.closed[:s.ends[2]-20], s.closed[s.ends[2]-10:]), s.incr, "synced"},
 		"later format":    {s.with(t, s.incr, future), s.incr, `version "2"`},
-		"RDB base":        {s.with(t, s.base, []byte("REDIS0010")), s.base, "RDB"},
-		"lone RDB":        {only("dump.rdb"), "dump.rdb", "import"},
-		"single AOF":      {only("appendonly.aof"), "appendonly.aof", "import"},
+		"cut RDB base":    {s.with(t, s.base, []byte("REDIS0010")), s.base, "RDB"},
+		"cut lone RDB":    {only("dump.rdb"), "dump.rdb", "damaged"},
+		"cut single AOF":  {only("appendonly.aof"), "appendonly.aof", "damaged"},
 		"another name":    {only("appendonlydir/x.manifest"), s.manifest, `--appendfilename "x"`},
 		"damaged binding": {s.with(t, binding, []byte("{")), binding, "remove"},
 		"later binding":   {s.with(t, binding, []byte(`{"version":2}`)), binding, "version 2"},
 		"unknown command": {s.with(t, s.incr, s.closed, commands("FROB k")), offsetText(len(s.closed)), "cannot be loaded"},
 		"damaged Redis write": {
-			s.with(t, s.incr, s.closed, commands("SELECT 0"), []byte("?"), commands("SET a b")), s.incr, "truncate -s",
+			s.with(t, s.incr, s.closed, commands("SELECT 0"), []byte("?"), commands("SET a b")), s.incr, "aofproxy check --fix",
 		},
 		"damage before Redis's writes": {
 			s.with(t, s.incr, flip(s.unsynced, s.ends[3]-17, 1), commands("SELECT 0", "SET a b")), s.incr, "Redis wrote",

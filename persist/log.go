@@ -2,7 +2,6 @@ package persist
 
 import (
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"path/filepath"
@@ -48,7 +47,8 @@ type Status struct {
 	RewriteStarted               time.Time
 	LastRewriteTook              time.Duration
 
-	Err error
+	Save SaveStatus
+	Err  error
 }
 
 // Log is an open log. The package comment says which methods may block.
@@ -59,6 +59,8 @@ type Log struct {
 	lock   io.Closer
 	// abandoned lists the files of a rewrite that a crash cut off before Open.
 	abandoned []entry
+	// loneFile is the AOF or RDB file to take over, if Open found no manifest.
+	loneFile string
 
 	syncer, cleaner *bio
 	syncJob         func() // syncWritten, bound once
@@ -94,7 +96,10 @@ type Log struct {
 	pace                      pace
 	writeFault                *fault
 
-	job          *rewrite
+	// commandsOnly says that the data has had a value which RDB cannot hold.
+	commandsOnly bool
+
+	job          *job
 	rewriteAfter time.Time
 	status       Status // the fields that Status does not derive
 }
@@ -117,11 +122,9 @@ func Open(o Options) (*Log, error) {
 	if err := f.makeDir(f.dir); err != nil {
 		return nil, unwritable(f.dir, err)
 	}
-	lock, err := f.fs.Lock(filepath.Join(f.dir, lockName))
-	if errors.Is(err, vfs.ErrLocked) {
-		return nil, fmt.Errorf("another aofproxy is using %s; stop it, or choose another --dir", f.dir)
-	} else if err != nil {
-		return nil, unwritable(f.dir, err)
+	lock, err := f.lock()
+	if err != nil {
+		return nil, err
 	}
 
 	l := &Log{
@@ -129,6 +132,7 @@ func Open(o Options) (*Log, error) {
 		syncer: startBio(), cleaner: startBio(),
 		wake: make(chan struct{}, 1), writerDone: make(chan struct{}),
 	}
+	l.status.Save.LastSuccess = time.Now()
 	l.syncJob = l.syncWritten
 	if err := l.openFolder(); err != nil {
 		_ = l.release()
@@ -147,7 +151,7 @@ func (l *Log) openFolder() (err error) {
 		waiting, _ := parseManifest("", data)
 		l.abandoned = waiting.parts
 	}
-	for _, dir := range []string{f.logDir(), f.historyDir(), f.tornDir()} {
+	for _, dir := range []string{f.dir, f.logDir(), f.historyDir(), f.tornDir()} {
 		if err := f.removeTemporary(dir); err != nil {
 			return unwritable(dir, err)
 		}
@@ -161,7 +165,10 @@ func (l *Log) openFolder() (err error) {
 		}
 		// This comes before the log's folder is made, since Redis too looks at
 		// whether that exists.
-		if err := f.checkUnused(l.settings.DBFileName); err != nil {
+		if err := f.checkUnused(); err != nil {
+			return err
+		}
+		if l.loneFile, err = f.loneFile(f.stem, l.settings.DBFileName); err != nil {
 			return err
 		}
 	case err != nil:

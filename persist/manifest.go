@@ -136,6 +136,15 @@ func partEntry(stem string, seq int64, kind byte) entry {
 	return entry{stem + "." + strconv.FormatInt(seq, 10) + suffix, seq, kind}
 }
 
+// newManifest names the two files of a log of ours.
+func newManifest(stem string, seq int64, asRDB bool) manifest {
+	base := partEntry(stem, seq, typeBase)
+	if asRDB {
+		base.name = strings.TrimSuffix(base.name, ".aof") + ".rdb"
+	}
+	return manifest{parts: []entry{base, partEntry(stem, seq, typeIncr)}}
+}
+
 // parsePartName is the inverse of partEntry, and knows RDB bases too.
 func parsePartName(stem, name string) (entry, bool) {
 	rest, ok := strings.CutPrefix(name, stem+".")

@@ -1,13 +1,16 @@
 package persist
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
+	"strings"
 	"time"
 
 	"github.com/aofproxy/aofproxy/internal/resp"
+	"github.com/aofproxy/aofproxy/internal/shadow"
 )
 
 // sink takes the commands of a log. It never sees MULTI or EXEC, nor any part of
@@ -15,6 +18,9 @@ import (
 type sink interface {
 	// beginFile starts a file, in database 0.
 	beginFile()
+	// item and library get what an RDB holds.
+	item(it shadow.Item)
+	library(code []byte) error
 	// command gets arguments that are valid during the call, and the time of their
 	// batch, or of the reading if they are in none.
 	command(args [][]byte, at int64) error
@@ -29,6 +35,10 @@ type reader struct {
 	progress func(done, total int64)
 	// lastSize, if positive, is where the last file is taken to end.
 	lastSize int64
+	// until, if set, stops the reading before the first write of a later millisecond.
+	until int64
+	// unpaired says that the files are not a whole log, and need not belong together.
+	unpaired bool
 
 	survey
 	ctx         context.Context
@@ -38,6 +48,17 @@ type reader struct {
 	emptyBase   bool
 }
 
+// place names the log for a user.
+func (r *reader) place() string {
+	if r.folder.logName == "" {
+		return r.folder.path(r.manifest.parts[0].name)
+	}
+	return r.folder.logDir()
+}
+
+// isRedisAlone reports whether no proxy has ever had the files that were read.
+func (r *reader) isRedisAlone() bool { return r.binding.Version == 0 && r.base == nil }
+
 // survey is what a reading found.
 type survey struct {
 	baseSize   int64
@@ -46,7 +67,16 @@ type survey struct {
 	foreign bool
 	// untidy says that stock Redis would not load the same commands.
 	untidy bool
+	// last describes the file that was read last, which is at index in the
+	// manifest, behind so many bytes of others.
 	last   tail
+	index  int
+	before int64
+
+	commands              int64
+	firstWrite, lastWrite int64
+	// undated says that the last commands read have no time. stopped says that until was reached.
+	undated, stopped bool
 }
 
 // tail describes the end of a file.
@@ -81,7 +111,11 @@ func (r *reader) read(ctx context.Context) error {
 	}
 
 	for i, e := range parts {
-		if err := r.readFile(i, sizes[i]); err != nil {
+		r.index, r.before = i, r.done
+		if err := r.readFile(i, sizes[i]); errors.Is(err, errReached) {
+			r.stopped = true
+			return nil
+		} else if err != nil {
 			return err
 		}
 		if e.kind == typeBase {
@@ -90,7 +124,7 @@ func (r *reader) read(ctx context.Context) error {
 		r.sealedSize = r.done
 		r.done += sizes[i]
 	}
-	if r.base != nil && len(parts) == 1 {
+	if r.base != nil && len(parts) == 1 && !r.unpaired {
 		return refuse(r.folder.manifestPath(), "the manifest has lost its incr file", remedyRestore)
 	}
 	return r.report(0)
@@ -114,6 +148,7 @@ type fileReader struct {
 	mayTear bool
 
 	stamp    int64 // the second of the #TS line just read, or -1
+	second   int64 // of the last #TS line since a batch, which dates Redis's writes
 	ended    bool  // the last line proved a base complete
 	reported int64
 }
@@ -150,10 +185,15 @@ func (r *reader) readFile(index int, size int64) (err error) {
 // only from its partner.
 func (f *fileReader) checkStart(index int) error {
 	head := f.c.peek(maxLine)
-	if hasPrefix(head, "REDIS") {
-		return refuse(f.path, "this release cannot load a file in RDB format", remedyImport)
-	}
 	h, ours := leadingHeader(head)
+	if index == 0 && (isRDB(head) || strings.HasSuffix(f.entry.name, ".rdb")) {
+		var err error
+		if h, ours, err = f.readRDB(); err != nil {
+			return err
+		}
+		// Redis makes a snapshot of ours its base if it is given one under that name.
+		ours = ours && h.kind == kindBase
+	}
 	if f.entry.kind == typeBase {
 		if f.emptyBase, f.foreign = f.size == 0, !ours; ours {
 			f.base = &h
@@ -162,7 +202,7 @@ func (f *fileReader) checkStart(index int) error {
 	}
 
 	parts := f.manifest.parts
-	if index > 1 || index == 1 && parts[0].kind != typeBase {
+	if f.unpaired || index > 1 || index == 1 && parts[0].kind != typeBase {
 		return nil
 	}
 	paired := ours && h.kind == kindIncr
@@ -235,11 +275,15 @@ func (f *fileReader) readAnnotated() (*flaw, error) {
 	if state != whole {
 		return &flaw{"an annotation has no end", state}, nil
 	}
+	second, isStamp := parseStamp(line)
+	if isStamp {
+		f.second = second
+	}
 	if f.header != nil {
 		if b, ok := parseBatchLine(line, f.header.id); ok {
 			return f.readBatch(start, b)
 		}
-		if second, ok := parseStamp(line); ok {
+		if isStamp {
 			f.stamp = second
 			return nil, nil
 		}
@@ -249,6 +293,7 @@ func (f *fileReader) readAnnotated() (*flaw, error) {
 			return nil, &refusalError{f.path, start, fmt.Sprintf("the file has the unknown format version %q", version), remedyUpgrade}
 		}
 		f.header = &h
+		f.undated = f.undated && f.until != 0 && h.at > f.until
 		f.advance()
 		return nil, nil
 	}
@@ -272,6 +317,11 @@ func (f *fileReader) readBatch(start int64, b batchLine) (*flaw, error) {
 	case b.offset != start:
 		return nil, f.corrupt("bytes before this batch were removed or added")
 	}
+	if f.second = 0; b.length > 0 {
+		if err := f.date(b.at); err != nil {
+			return nil, err
+		}
+	}
 	if err := f.replay(f.c.off+b.length, b.at); err != nil {
 		return nil, err
 	}
@@ -282,6 +332,20 @@ func (f *fileReader) readBatch(start int64, b batchLine) (*flaw, error) {
 	f.advance()
 	f.ended = b.end
 	return nil, nil
+}
+
+// date takes the time of the writes that are about to be read, or 0 if they have none.
+func (f *fileReader) date(at int64) error {
+	switch {
+	case f.entry.kind == typeBase:
+	case at == 0:
+		f.undated = true
+	case f.until != 0 && at > f.until:
+		return errReached
+	default:
+		f.undated, f.firstWrite, f.lastWrite = false, cmp.Or(f.firstWrite, at), at
+	}
+	return nil
 }
 
 // replay passes on the commands up to end, which are known to be whole.
@@ -300,8 +364,9 @@ func (f *fileReader) replay(end, at int64) error {
 		if isMulti(args) || isExec(args) {
 			continue
 		}
+		f.commands++
 		if err := f.sink.command(args, at); err != nil {
-			return &refusalError{f.path, start, "a command cannot be loaded: " + err.Error(), remedyImport}
+			return &refusalError{f.path, start, err.Error(), remedyImport}
 		}
 		if err := f.tick(); err != nil {
 			return err
@@ -327,7 +392,10 @@ func (f *fileReader) readLoose() (*flaw, error) {
 	}
 	end := f.c.off
 	f.c.off = start
-	if err := f.replay(end, f.started); err != nil {
+	if err := f.date(f.second * 1000); err != nil {
+		return nil, err
+	}
+	if err := f.replay(end, cmp.Or(f.second*1000, f.started)); err != nil {
 		return nil, err
 	}
 	f.foreign = true

@@ -45,9 +45,11 @@ func wantContents(t *testing.T, want, got redistest.Contents) {
 	}
 }
 
-func TestStockRedisLoadsOurLog(t *testing.T) {
+func TestStockRedisLoadsOurLog(t *testing.T) { inBothForms(t, stockRedisLoadsOurLog) }
+
+func stockRedisLoadsOurLog(t *testing.T, asRDB bool) {
 	s := settings(t.TempDir(), config.FsyncEverysec)
-	s.AppendFileName = "my lög.aof"
+	s.AppendFileName, s.RDBPreamble = "my lög.aof", asRDB
 	r := open(t, vfs.OS(), s)
 	r.clock = time.Now().UnixMilli()
 	backend := redistest.Start(t)
@@ -84,7 +86,11 @@ func TestStockRedisLoadsOurLog(t *testing.T) {
 	wantContents(t, want, redistest.Dump(t, stockRedis(t, s.Dir, "--appendfilename", s.AppendFileName).Addr))
 
 	base := readFile(t, vfs.OS(), r.folder.path(r.manifest.parts[0].name))
-	if !bytes.HasPrefix(base[bytes.IndexByte(base, '*'):], resp.AppendCommand(nil, "FUNCTION", "LOAD", library)) ||
+	if asRDB {
+		if name := r.manifest.parts[0].name; !bytes.HasPrefix(base, []byte("REDIS0010")) || filepath.Ext(name) != ".rdb" {
+			t.Fatalf("%s begins with %.20q", name, base)
+		}
+	} else if !bytes.HasPrefix(base[bytes.IndexByte(base, '*'):], resp.AppendCommand(nil, "FUNCTION", "LOAD", library)) ||
 		bytes.Count(base, []byte("*66\r\n$5\r\nRPUSH")) != 2 {
 		t.Fatalf("want the library first, and 64 items in a command:\n%.600q", base)
 	}

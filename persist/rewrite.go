@@ -16,12 +16,31 @@ const (
 	maxBackoff   = 10 * time.Minute
 )
 
-// rewrite is a running rewrite or Replace.
-type rewrite struct {
+// job is work in the background, of which a log has one at a time.
+type job struct {
 	ctx    context.Context
 	cancel context.CancelCauseFunc
 	done   chan struct{}
+}
+
+// newJob needs mu.
+func (l *Log) newJob(ctx context.Context) (*job, error) {
+	switch {
+	case l.closed:
+		return nil, errClosed
+	case l.job != nil:
+		return nil, errRewriting
+	}
+	l.job = &job{done: make(chan struct{})}
+	l.job.ctx, l.job.cancel = context.WithCancelCause(ctx)
+	return l.job, nil
+}
+
+// rewrite is a running rewrite or Replace.
+type rewrite struct {
+	*job
 	next   *successor
+	asRDB  bool
 	reason string   // names the old log in history/
 	bind   *binding // the new log's, if it gets its own
 }
@@ -113,7 +132,7 @@ func (l *Log) StartRewrite(snap *shadow.Snapshot, onOwner func(fn func()) bool) 
 	return nil
 }
 
-// StopRewrite abandons a running rewrite and waits for its end. One that is
+// StopRewrite abandons a running rewrite or save and waits for its end. One that is
 // already replacing the manifest finishes.
 func (l *Log) StopRewrite() {
 	l.mu.Lock()
@@ -129,20 +148,26 @@ func (l *Log) StopRewrite() {
 // runID. After a crash the folder holds the old log and binding, or the new. The
 // old log goes to history/, and with keep it is never pruned.
 func (l *Log) Replace(ctx context.Context, ks *shadow.Keyspace, runID string, keep bool) error {
+	if keep {
+		return l.replace(ctx, ks, runID, reasonLostLog)
+	}
+	return l.replace(ctx, ks, runID, reasonReplaced)
+}
+
+func (l *Log) replace(ctx context.Context, ks *shadow.Keyspace, runID, reason string) error {
 	l.StopRewrite()
 	l.writePending()
-	reason := reasonReplaced
-	if keep {
-		reason = reasonLostLog
-	}
-	job, err := l.begin(ctx, reason)
-	if err != nil {
-		return err
-	}
-	job.bind = &binding{Version: bindingVersion, RunID: runID}
 	ks.ForgetSelect()
-	err = l.carryOut(job, ownedSource(ks))
-	l.end(job, err)
+	err := inEitherForm(func() error {
+		job, err := l.begin(ctx, reason)
+		if err != nil {
+			return err
+		}
+		job.bind = &binding{Version: bindingVersion, RunID: runID}
+		err = l.carryOut(job, ownedSource(ks))
+		l.end(job, err)
+		return err
+	})
 	if err != nil {
 		return fmt.Errorf("write a new log in %s: %w", l.folder.logDir(), err)
 	}
@@ -152,24 +177,17 @@ func (l *Log) Replace(ctx context.Context, ks *shadow.Keyspace, runID string, ke
 func (l *Log) begin(ctx context.Context, reason string) (*rewrite, error) {
 	now := time.Now()
 	l.mu.Lock()
-	var err error
-	switch {
-	case l.closed:
-		err = errClosed
-	case l.job != nil:
-		err = errRewriting
-	case l.incr == nil && reason == reasonRewrite:
-		err = errNoLog
+	job, err := &rewrite{reason: reason, asRDB: l.asRDB()}, errNoLog
+	if l.incr != nil || reason != reasonRewrite {
+		job.job, err = l.newJob(ctx)
 	}
 	if err != nil {
 		l.mu.Unlock()
 		return nil, err
 	}
 
-	job := &rewrite{done: make(chan struct{}), reason: reason}
-	job.ctx, job.cancel = context.WithCancelCause(ctx)
 	job.next = &successor{cut: l.appended, header: header{kindIncr, now.UnixMilli(), newID()}, cancel: job.cancel}
-	l.job, l.next = job, job.next
+	l.next = job.next
 	if reason == reasonRewrite {
 		l.status.Rewriting, l.status.RewriteStarted = true, now
 	}
@@ -190,6 +208,8 @@ func (l *Log) end(job *rewrite, err error) {
 	if err == nil {
 		s.ConsecutiveRewriteFailures, s.LastRewriteFailed, l.rewriteAfter = 0, false, time.Time{}
 	}
+	// Data that RDB cannot hold gets another try, in command form.
+	l.untidy = l.untidy || (counts && errors.Is(err, errors.ErrUnsupported))
 	switch {
 	case counts && err == nil:
 		s.Rewrites++

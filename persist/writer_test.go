@@ -13,6 +13,7 @@ import (
 
 	"github.com/aofproxy/aofproxy/internal/config"
 	"github.com/aofproxy/aofproxy/internal/faultfs"
+	"github.com/aofproxy/aofproxy/internal/shadow"
 	"github.com/aofproxy/aofproxy/persist/vfs"
 )
 
@@ -228,7 +229,9 @@ func TestIdleLogNotesItsSyncAndSettles(t *testing.T) {
 
 type timeSink struct{ times []int64 }
 
-func (*timeSink) beginFile() {}
+func (*timeSink) beginFile()           {}
+func (*timeSink) item(shadow.Item)     {}
+func (*timeSink) library([]byte) error { return nil }
 
 func (s *timeSink) command(_ [][]byte, at int64) error {
 	s.times = append(s.times, at)

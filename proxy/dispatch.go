@@ -254,7 +254,7 @@ func worksWhileLoading(spec *command.Spec) bool {
 	name, _, _ := strings.Cut(spec.Name, "|")
 	switch name {
 	case "auth", "hello", "select", "reset", "quit", "client", "acl", "config", "info", "command", "time", "echo",
-		"multi", "exec", "discard", "watch", "unwatch", "slowlog", "latency", "role", "monitor", "publish", "pubsub",
+		"multi", "exec", "discard", "watch", "unwatch", "slowlog", "latency", "lastsave", "shutdown", "role", "monitor", "publish", "pubsub",
 		"subscribe", "psubscribe", "ssubscribe", "unsubscribe", "punsubscribe", "sunsubscribe":
 		return true
 	}

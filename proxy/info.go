@@ -79,13 +79,16 @@ func (s *Server) persistenceInfo() string {
 	w.WriteString("# Persistence\r\n")
 	w.flag("loading", s.shadow == nil)
 	w.int("async_loading", 0)
-	w.int("rdb_changes_since_last_save", r.Shadow.Changes)
-	w.int("rdb_bgsave_in_progress", 0)
-	w.int("rdb_last_save_time", s.started.Unix())
-	w.status("rdb_last_bgsave_status", false)
+	w.int("rdb_changes_since_last_save", r.UnsavedChanges)
+	w.flag("rdb_bgsave_in_progress", log.Save.Running)
+	w.int("rdb_last_save_time", log.Save.LastSuccess.Unix())
+	w.status("rdb_last_bgsave_status", log.Save.LastErr != nil)
+	w.seconds("rdb_last_bgsave_time_sec", log.Save.Succeeded+log.Save.Failed > 0, log.Save.LastTook)
+	w.seconds("rdb_current_bgsave_time_sec", log.Save.Running, time.Since(log.Save.Started))
+	w.int("rdb_saves", log.Save.Succeeded)
 	w.int("aof_enabled", 1)
 	w.flag("aof_rewrite_in_progress", log.Rewriting)
-	w.flag("aof_rewrite_scheduled", s.rewriteWanted)
+	w.flag("aof_rewrite_scheduled", s.jobs.rewriteWanted)
 	w.seconds("aof_last_rewrite_time_sec", log.Rewrites+log.RewriteFailures > 0, log.LastRewriteTook)
 	w.seconds("aof_current_rewrite_time_sec", log.Rewriting, time.Since(log.RewriteStarted))
 	w.status("aof_last_bgrewrite_status", log.LastRewriteFailed)
@@ -94,7 +97,7 @@ func (s *Server) persistenceInfo() string {
 	w.status("aof_last_write_status", log.Err != nil)
 	w.int("aof_current_size", log.CurrentSize)
 	w.int("aof_base_size", log.BaseSize)
-	w.flag("aof_pending_rewrite", s.rewriteWanted)
+	w.flag("aof_pending_rewrite", s.jobs.rewriteWanted)
 	w.int("aof_buffer_length", int64(log.Appended-log.Written))
 	w.int("aof_pending_bio_fsync", log.PendingFsyncs)
 	w.int("aof_delayed_fsync", log.DelayedFsyncs)
@@ -103,18 +106,4 @@ func (s *Server) persistenceInfo() string {
 		w.text("loading_loaded_perc", fmt.Sprintf("%.2f", 100*p.Ratio()))
 	}
 	return w.String()
-}
-
-func (s *Server) bgRewrite() resp.Reply {
-	switch {
-	case s.shadow == nil:
-		return resp.AppendError(nil, errLoading)
-	case s.log.Status().Rewriting:
-		return resp.AppendError(nil, "ERR Background append only file rewriting already in progress")
-	}
-	s.rewriteWanted = true
-	if s.commit(); s.rewriteWanted {
-		return resp.AppendStatus(nil, "Background append only file rewriting scheduled")
-	}
-	return resp.AppendStatus(nil, "Background append only file rewriting started")
 }

@@ -71,8 +71,14 @@ func (s *Server) private(c *client, r request) bool {
 		if !resp.Is(r.Args[2], "no") {
 			return s.unsupported(c, r, "the debugger's writes could not be logged")
 		}
-	case "save", "bgsave", "lastsave", "shutdown":
-		return s.unsupported(c, r, "it takes no snapshots; use BGREWRITEAOF, and SIGTERM to stop")
+	case "save":
+		return s.save(c, r)
+	case "bgsave":
+		return s.bgSave(c, r)
+	case "lastsave":
+		return s.lastSave(c, r)
+	case "shutdown":
+		return s.shutdown(c, r)
 	case "wait":
 		return s.wait(c, r)
 	case "waitaof":

@@ -39,19 +39,27 @@ func (s *Server) publishReport() {
 }
 
 func (s *Server) report() report.Report {
-	r := report.Report{
-		Counts:    s.counts,
-		BackendUp: s.session != nil,
-		Clients:   s.connected.Load(),
-		Rejected:  s.rejected.Load(),
-		Log:       s.log.Status(),
-		Shadow:    s.tally.earlier,
-		Progress:  s.progress.get(),
+	status := s.log.Status()
+	if !status.Save.Running {
+		s.endSave()
 	}
-	if s.shadow != nil {
-		r.Shadow = s.tally.with(s.shadow.Stats())
+	return report.Report{
+		UnsavedChanges: s.unsavedChanges(),
+		Counts:         s.counts,
+		BackendUp:      s.session != nil,
+		Clients:        s.connected.Load(),
+		Rejected:       s.rejected.Load(),
+		Log:            status,
+		Shadow:         s.shadowStats(),
+		Progress:       s.progress.get(),
 	}
-	return r
+}
+
+func (s *Server) shadowStats() shadow.Stats {
+	if s.shadow == nil {
+		return s.tally.earlier
+	}
+	return s.tally.with(s.shadow.Stats())
 }
 
 // tally keeps the shadow's counters running when the shadow is replaced.

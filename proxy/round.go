@@ -65,18 +65,7 @@ func (s *Server) commit() {
 		return
 	}
 	s.ledger.log(s.appended)
-	if s.rewriteWanted {
-		s.rewriteWanted = false
-		s.startRewrite()
-	}
-}
-
-func (s *Server) startRewrite() {
-	snapshot := s.shadow.Snapshot(s.horizon())
-	s.shadow.ForgetSelect()
-	if err := s.log.StartRewrite(snapshot, s.onLoop); err != nil {
-		s.logger.Error().Err(err).Msg("cannot start a rewrite")
-	}
+	s.runJobs()
 }
 
 // horizon is the time before which no write is still to be answered. A key
@@ -140,9 +129,7 @@ func (s *Server) cron() {
 		s.waitlist.changed(nil)
 		s.dropDeserters()
 	}
-	if s.shadow != nil && s.drained == nil && s.log.RewriteDue(time.UnixMilli(s.now)) {
-		s.rewriteWanted = true
-	}
+	s.scheduleJobs()
 	s.publishReport()
 }
 

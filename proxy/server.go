@@ -36,6 +36,7 @@ type Server struct {
 	workers    sync.WaitGroup
 	life       context.Context // ends after the drain
 	fail       context.CancelCauseFunc
+	askToStop  context.CancelFunc
 	roundAsked atomic.Bool
 	connected  atomic.Int64 // clients, counted from accept
 	maxClients atomic.Int64
@@ -65,14 +66,14 @@ type Server struct {
 	logErr        error // why writes get MISCONF
 	backlogged    bool  // the disk is too far behind to admit writes
 	rereading     bool
-	rewriteWanted bool
+	jobs          jobs
+	saveAtExit    *bool         // as SHUTDOWN decided
 	loginRequired bool          // a new connection needed a password when last seen
 	drained       chan struct{} // non-nil from the start of the drain
 	counts        report.Counts
 	port          int
 	ticks         int64
 	tally         tally
-	started       time.Time
 
 	// Scratch space.
 	args, keys [][]byte
@@ -87,7 +88,6 @@ func open(settings config.Settings, logger zerolog.Logger, fs vfs.FS) (*Server, 
 	s := &Server{
 		settings: settings,
 		logger:   logger,
-		started:  time.Now(),
 		ledger:   newLedger(),
 		waitlist: newWaitlist(),
 		clients:  map[*client]struct{}{},
@@ -105,7 +105,7 @@ func open(settings config.Settings, logger zerolog.Logger, fs vfs.FS) (*Server, 
 // Close releases the folder of a server that is not running.
 func (s *Server) Close() error { return s.closeLog() }
 
-// Run serves until ctx ends, then drains the commands in flight and syncs the
+// Run serves until ctx ends or a client sends SHUTDOWN, then drains the commands in flight and syncs the
 // log. It returns early, with the cause, when it cannot go on safely.
 func (s *Server) Run(ctx context.Context) (err error) {
 	settings := s.settings
@@ -127,6 +127,8 @@ func (s *Server) Run(ctx context.Context) (err error) {
 		settings.Backend, backendFailed = supervisor.Endpoint(), supervisor.Failed()
 	}
 
+	ctx, s.askToStop = context.WithCancel(ctx)
+	defer s.askToStop()
 	s.life, s.fail = context.WithCancelCause(context.WithoutCancel(ctx))
 	defer s.fail(nil)
 	if err := s.startLoop(); err != nil {
@@ -141,6 +143,7 @@ func (s *Server) Run(ctx context.Context) (err error) {
 	select {
 	case <-ctx.Done():
 		s.drain(listener)
+		err = s.finalSave()
 	case <-s.life.Done():
 		err = context.Cause(s.life)
 	case err = <-backendFailed:

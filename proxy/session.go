@@ -213,7 +213,7 @@ func (s *Server) dropSession(cause error) {
 	if b == nil {
 		return
 	}
-	s.rewriteWanted = false
+	s.dropJobs()
 	s.commit()
 	if s.shadow != nil {
 		b.tainted = s.shadow.Open()

@@ -13,7 +13,7 @@ import (
 )
 
 // refused is all that the proxy turns down of the commands in the walk.
-const refused = "bgsave failover lastsave psync replicaof save script|debug shutdown slaveof sync"
+const refused = "failover psync replicaof script|debug slaveof sync"
 
 // refusedInMulti is what it turns down besides, inside a transaction, after Redis 7.0.
 const refusedInMulti = "auth"
@@ -21,7 +21,7 @@ const refusedInMulti = "auth"
 // ownReplies tell of the process, the connection, the time or chance, or come in
 // the order of a hash table. Only their types are compared.
 const ownReplies = `acl|genpass bgrewriteaof client|id client|info client|list command command|docs command|info command|list
-	info latency|histogram lolwut memory|doctor memory|malloc-stats memory|stats monitor slowlog|get slowlog|len time`
+	info lastsave latency|histogram lolwut memory|doctor memory|malloc-stats memory|stats monitor slowlog|get slowlog|len time`
 
 // arities maps each command and subcommand of a server to its arity.
 func arities(c *redistest.Client) map[string]int {
@@ -86,6 +86,9 @@ func TestEveryCommandOfTheBackend(t *testing.T) {
 			}
 			// It takes the server seconds, so only its error is tried.
 			table["pfselftest"]++
+			// These would end the server, or depend on whether an earlier job has.
+			table["shutdown"] += 2
+			table["bgsave"] += 2
 			turnedDown := map[string]bool{}
 			for _, name := range slices.Sorted(maps.Keys(table)) {
 				c := w.pair(walk.hello, "FLUSHDB")

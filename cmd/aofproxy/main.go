@@ -2,10 +2,14 @@
 package main
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"os"
+	"os/signal"
 	"runtime"
 	"runtime/debug"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -24,7 +28,7 @@ func main() {
 	}
 	root.CompletionOptions.DisableDefaultCmd = true
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error { return config.FlagError(cmd.Flags(), err) })
-	root.AddCommand(serveCommand(), &cobra.Command{
+	root.AddCommand(serveCommand(), checkCommand(), restoreCommand(), verifyCommand(), &cobra.Command{
 		Use:   "version",
 		Short: "Print the version",
 		Args:  cobra.NoArgs,
@@ -32,10 +36,25 @@ func main() {
 			fmt.Printf("aofproxy %s %s %s/%s\n", buildVersion(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
 		},
 	})
-	if err := root.Execute(); err != nil {
-		fmt.Fprintln(os.Stderr, "aofproxy:", err)
+	cmd, err := root.ExecuteC()
+	if err == nil {
+		return
+	}
+	if errors.Is(err, errFindings) {
 		os.Exit(1)
 	}
+	fmt.Fprintln(os.Stderr, "aofproxy:", err)
+	if _, isTool := cmd.Annotations[toolAnnotation]; isTool {
+		os.Exit(2)
+	}
+	os.Exit(1)
+}
+
+// untilSignal ends the context at the first signal. A second ends the process at once.
+func untilSignal(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, stop := signal.NotifyContext(ctx, syscall.SIGTERM, syscall.SIGINT)
+	context.AfterFunc(ctx, stop)
+	return ctx, stop
 }
 
 func buildVersion() string {

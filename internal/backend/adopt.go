@@ -50,7 +50,7 @@ func (s *Session) copyBackend(ctx context.Context, progress Progress) (*shadow.K
 	}
 }
 
-func copyInto(ks *shadow.Keyspace, c *Conn, in info, progress Progress) error {
+func copyLibraries(ks *shadow.Keyspace, c *Conn) error {
 	libraries, err := c.libraries()
 	if err != nil {
 		return err
@@ -59,6 +59,13 @@ func copyInto(ks *shadow.Keyspace, c *Conn, in info, progress Progress) error {
 		if err := ks.PutLibrary(code); err != nil {
 			return err
 		}
+	}
+	return nil
+}
+
+func copyInto(ks *shadow.Keyspace, c *Conn, in info, progress Progress) error {
+	if err := copyLibraries(ks, c); err != nil {
+		return err
 	}
 	databases, err := in.databases()
 	if err != nil {

@@ -166,6 +166,9 @@ func (s *Session) explain(ctx context.Context, f *commandError) error {
 	if says(f.reply, "ERR Protocol error") {
 		return fmt.Errorf("%s: %w; %s", subject, refusal(name, f.reply), raiseLimits)
 	}
+	if name == "HPEXPIREAT" && unknown(f.reply) {
+		return fmt.Errorf("%s has hash field TTLs, which the backend (%s) lacks: they need Redis 7.4 or later", subject, s.version)
+	}
 	if name == "MSET" && f.reply.HasCode("NOPERM") {
 		// The refusal does not say for which of the keys.
 		if err := s.data.run(ctx, func(c *Conn) error { return setEach(c, f.db, args[1:]) }); err != nil {

@@ -155,7 +155,7 @@ func (r *reconciler) restore(ctx context.Context, held size) error {
 			return fmt.Errorf("emptying the backend: %w", err)
 		}
 	}
-	z, err := r.push(ctx, r.ks, r.progress)
+	z, err := r.push(ctx, r.ks, served, r.progress)
 	if err != nil {
 		return fmt.Errorf("restoring the log into the backend: %w", err)
 	}

@@ -3,6 +3,7 @@ package backend
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/aofproxy/aofproxy/internal/resp"
@@ -64,8 +65,14 @@ func empty(c *Conn) error {
 	return nil
 }
 
+// A use is what a server is filled for. One that is served gets its libraries
+// wrapped, and may be a cache that evicts some of the data.
+type use bool
+
+const served, unserved use = true, false
+
 // push writes the live data of ks into the empty backend, and returns its size.
-func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, progress Progress) (z size, err error) {
+func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, progress Progress) (z size, err error) {
 	snap := ks.Snapshot(time.Now().UnixMilli())
 	defer snap.Close()
 	err = s.data.once(ctx, func(c *Conn) error {
@@ -73,7 +80,7 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, progress Progre
 		if err != nil {
 			return err
 		}
-		if z, err = pushSnapshot(c, snap, progress); err != nil {
+		if z, err = pushSnapshot(c, snap, u, progress); err != nil {
 			return err
 		}
 		after, err := c.info()
@@ -81,6 +88,9 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, progress Progre
 			return err
 		}
 		if n := after.number(fieldEvicted) - before.number(fieldEvicted); n > 0 {
+			if u == unserved {
+				return fmt.Errorf("%d keys were evicted meanwhile; %s", n, tooSmall)
+			}
 			return s.acceptEvictions(c, ks, n, z.keys)
 		}
 		return nil
@@ -95,8 +105,8 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, progress Progre
 	return z, err
 }
 
-func pushSnapshot(c *Conn, snap *shadow.Snapshot, progress Progress) (size, error) {
-	w := restorer{pipe: newPipeline(c)}
+func pushSnapshot(c *Conn, snap *shadow.Snapshot, u use, progress Progress) (size, error) {
+	w := restorer{pipe: newPipeline(c), use: u}
 	z, err := w.addSnapshot(snap, progress)
 	if failure := w.pipe.close(); failure != nil {
 		// The replies tell why a write failed, if anything does.
@@ -108,6 +118,7 @@ func pushSnapshot(c *Conn, snap *shadow.Snapshot, progress Progress) (size, erro
 // restorer turns items into commands.
 type restorer struct {
 	pipe *pipeline
+	use  use
 	// pairs holds the arguments of the MSET being gathered.
 	pairs  []byte
 	paired int
@@ -117,7 +128,10 @@ func (w *restorer) addSnapshot(snap *shadow.Snapshot, progress Progress) (z size
 	total := int64(snap.Keys())
 	progress(phaseRestore, 0, total)
 	for _, code := range snap.Libraries() {
-		buf := resp.AppendCommand(w.pipe.buffer(), []byte("FUNCTION"), []byte("LOAD"), script.WrapLibrary(code))
+		if w.use == served {
+			code = script.WrapLibrary(code)
+		}
+		buf := resp.AppendCommand(w.pipe.buffer(), []byte("FUNCTION"), []byte("LOAD"), code)
 		if _, err := w.pipe.add(buf); err != nil {
 			return z, err
 		}

@@ -32,9 +32,9 @@ func (e Endpoint) GoString() string { return e.String() }
 
 var errEndpointForm = errors.New("it must be host:port, redis://user:password@host:port or unix:///path")
 
-// parseEndpoint quotes no part of text in its errors: in a malformed URL, any
+// ParseEndpoint quotes no part of text in its errors: in a malformed URL, any
 // part may be a piece of the password.
-func parseEndpoint(text string) (Endpoint, error) {
+func ParseEndpoint(text string) (Endpoint, error) {
 	if text == "" {
 		return Endpoint{}, nil
 	}

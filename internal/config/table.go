@@ -47,7 +47,7 @@ var table = []setting{
 	{
 		name: nameBackend, secret: true,
 		help:  "host:port, redis://user:password@host:port or unix:///path; with none, a private redis-server or valkey-server is supervised",
-		codec: field("address", func(s *Settings) *Endpoint { return &s.Backend }, parseEndpoint, Endpoint.String),
+		codec: field("address", func(s *Settings) *Endpoint { return &s.Backend }, ParseEndpoint, Endpoint.String),
 	},
 	{
 		name:  nameUser,
@@ -121,7 +121,7 @@ var table = []setting{
 	},
 	{
 		name: "aof-use-rdb-preamble", preset: "yes", access: mutable,
-		help:  "write base files as RDB (no effect yet: they are written as commands)",
+		help:  "write base files as RDB, rather than as commands",
 		codec: yesNo(func(s *Settings) *bool { return &s.Persistence.RDBPreamble }),
 	},
 	{
@@ -131,7 +131,7 @@ var table = []setting{
 	},
 	{
 		name: nameSave, access: mutable,
-		help:  `snapshot rules, as pairs of seconds and changes: "900 1 300 10" (no effect yet: no snapshots are taken)`,
+		help:  `snapshot rules, as pairs of seconds and changes: "900 1 300 10"`,
 		codec: field("rules", func(s *Settings) *[]SaveRule { return &s.Persistence.Save }, parseSave, formatSave),
 	},
 	{

@@ -9,10 +9,11 @@ import (
 // Report is the state of a proxy at one moment.
 type Report struct {
 	Counts
-	BackendUp bool
-	Clients   int64
-	Rejected  int64
-	Log       persist.Status
+	BackendUp      bool
+	Clients        int64
+	UnsavedChanges int64
+	Rejected       int64
+	Log            persist.Status
 	// Shadow's counters run from the start of the process, across restores.
 	Shadow   shadow.Stats
 	Progress Progress

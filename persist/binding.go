@@ -17,6 +17,8 @@ type binding struct {
 	// Accepted is how far the log had got when another program's writes in it
 	// were taken over. Kept here, it changes in one step with the run id.
 	Accepted place `json:"accepted,omitzero"`
+	// LoneSize is the size that a single AOF beside the log had when the folder was taken over.
+	LoneSize int64 `json:"lone_aof_size,omitempty"`
 	// Base is the sequence number of the base that a staged binding waits for.
 	Base int64 `json:"base,omitempty"`
 }
@@ -92,7 +94,7 @@ func (l *Log) Foreign() bool {
 // Bind records the backend of a log that exists, in one synced write.
 func (l *Log) Bind(runID string, restoring bool) error {
 	l.mu.Lock()
-	b := binding{Version: bindingVersion, RunID: runID, Restoring: restoring, Accepted: l.binding.Accepted}
+	b := binding{Version: bindingVersion, RunID: runID, Restoring: restoring, Accepted: l.binding.Accepted, LoneSize: l.binding.LoneSize}
 	if l.foreign != (place{}) {
 		b.Accepted = l.foreign
 	}

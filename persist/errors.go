@@ -26,6 +26,7 @@ const (
 		"it adopts what the backend holds"
 	remedyUnbind = "remove that file: the backend then counts as a new one"
 	remedyAllow  = "start with --aof-load-truncated yes to cut it off and keep a copy"
+	remedyChoose = "move it away to use the log"
 	remedyTorn   = "aofproxy serve cuts it off by itself, and so does aofproxy check --fix; both keep a copy"
 )
 

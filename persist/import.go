@@ -55,12 +55,30 @@ func (l *Log) takeOver(ctx context.Context, r *reader, ks *shadow.Keyspace, allo
 	return nil
 }
 
+// loneSize returns the size of the single AOF that a server before Redis 7 would use, or 0.
+func (f folder) loneSize() int64 {
+	size, _ := f.fs.Size(filepath.Join(f.dir, f.stem))
+	return size
+}
+
+// checkRivals refuses a folder in which another file than the log that r has
+// read may hold the right data.
+func (f folder) checkRivals(ctx context.Context, r *reader, ks *shadow.Keyspace, dbFileName string) error {
+	if size := f.loneSize(); size > 0 && r.binding.Version != 0 && size != r.binding.LoneSize {
+		return r.rivalError(filepath.Join(f.dir, f.stem), "an older Redis has written this file since the log began")
+	}
+	return f.checkDump(ctx, r, ks, dbFileName)
+}
+
+func (r *reader) rivalError(path, problem string) error {
+	return refuse(path, problem, fmt.Sprintf("%s, or move %s away to use that file", remedyChoose, r.place()))
+}
+
 // checkDump refuses a folder in which another program's snapshot may be the
 // right data: it differs from the log that r has read, and is newer, or the log
 // is Redis's and empty. A Redis with appendonly off leaves the first, and one that
 // was started with appendonly on beside a lone dump the second.
-func (l *Log) checkDump(ctx context.Context, r *reader, ks *shadow.Keyspace, name string) error {
-	f := l.folder
+func (f folder) checkDump(ctx context.Context, r *reader, ks *shadow.Keyspace, name string) error {
 	dump, err := f.loneFile(name)
 	last := r.folder.path(r.manifest.last().name)
 	if dump == "" || dump == last {
@@ -84,8 +102,7 @@ func (l *Log) checkDump(ctx context.Context, r *reader, ks *shadow.Keyspace, nam
 			a.Value.Len() == b.Value.Len() && a.Value.StreamInfo() == b.Value.StreamInfo()
 	})
 	if len(differences) > 0 {
-		return refuse(dump, fmt.Sprintf("this snapshot differs from the log in %d keys or libraries, and may be the newer", len(differences)),
-			fmt.Sprintf("move it away to use the log, or move %s away to use the snapshot", r.place()))
+		return r.rivalError(dump, fmt.Sprintf("this snapshot differs from the log in %d keys or libraries, and may be the newer", len(differences)))
 	}
 	return nil
 }

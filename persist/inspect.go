@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/aofproxy/aofproxy/internal/config"
 	"github.com/aofproxy/aofproxy/internal/resp"
 	"github.com/aofproxy/aofproxy/internal/shadow"
 )
@@ -18,6 +19,8 @@ import (
 type ReadOptions struct {
 	// Until, if set, asks for the data as of that millisecond, from history/ if need be.
 	Until time.Time
+	// Names gives the names of the files in a data folder, if they are not the defaults.
+	Names config.Persistence
 	// History asks for the spans and flushes of the replaced logs too.
 	History  bool
 	Progress func(done, total int64)
@@ -28,6 +31,8 @@ type ReadOptions struct {
 // Reading is what Read found. If there is damage, it describes what lies before that.
 type Reading struct {
 	Keyspace *shadow.Keyspace
+	// Partial says that the file is an incr file alone, which leaves Keyspace empty.
+	Partial  bool
 	Files    []string
 	Bytes    int64
 	Commands int64
@@ -74,7 +79,7 @@ func Read(ctx context.Context, path string, o ReadOptions) (*Reading, error) {
 }
 
 func read(ctx context.Context, path string, o ReadOptions) (*Reading, *reader, error) {
-	live, err := locate(path)
+	live, err := locate(path, o.Names)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -95,17 +100,20 @@ func read(ctx context.Context, path string, o ReadOptions) (*Reading, *reader, e
 		into.reader = r
 		if strings.HasSuffix(from.file, ".incr.aof") {
 			// Its commands build on a base, so only their form can be checked.
-			into.keyspaceSink = nil
+			into.keyspaceSink, reading.Partial = nil, true
 		}
 		err = r.read(ctx)
 		reading.fill(r, into)
+		if err == nil && live.dumpName != "" && r.until == 0 && !reading.Partial {
+			err = live.folder.checkRivals(ctx, r, reading.Keyspace, live.dumpName)
+		}
 	}
 	if reading.Damage, err = assess(r, err); err != nil {
 		return nil, nil, err
 	}
 	if r != nil && r.undated && r.until != 0 {
-		return nil, nil, fmt.Errorf("another program wrote to %s around that time and did not date its writes: "+
-			"choose a time before or after its run, or leave out --until", r.place())
+		return nil, nil, fmt.Errorf("another program wrote to %s around that time, and did not date its writes exactly: "+
+			"choose a time up to %s or after those writes, or leave out --until", r.place(), timeOf(r.known).Format(timeFormat))
 	}
 	if o.History {
 		live.addHistory(ctx, reading)
@@ -159,11 +167,7 @@ func (s *inspector) command(args [][]byte, at int64) error {
 		db, _ := resp.ParseInt(args[1])
 		s.db = int(db)
 	case resp.Is(args[0], "flushall"), resp.Is(args[0], "flushdb"):
-		flush := Flush{Command: strings.ToUpper(string(args[0])), DB: s.db}
-		if !s.reader.undated {
-			flush.At = timeOf(at)
-		}
-		s.flushes = append(s.flushes, flush)
+		s.flushes = append(s.flushes, Flush{timeOf(s.reader.dated), strings.ToUpper(string(args[0])), s.db})
 	}
 	if s.visit != nil {
 		s.visit(args, timeOf(at))
@@ -193,8 +197,11 @@ func (at location) addHistory(ctx context.Context, reading *Reading) {
 		flushes = append(flushes, into.flushes...)
 	}
 	// What was written during a rewrite is in both logs.
-	reading.Flushes = slices.CompactFunc(append(flushes, reading.Flushes...), func(a, b Flush) bool {
-		return a == b && !a.At.IsZero()
+	seen := map[Flush]bool{}
+	reading.Flushes = slices.DeleteFunc(append(flushes, reading.Flushes...), func(f Flush) bool {
+		repeated := seen[f]
+		seen[f] = !f.At.IsZero()
+		return repeated
 	})
 }
 

@@ -64,7 +64,7 @@ func (l *Log) Load(ctx context.Context, progress func(done, total int64)) (*shad
 		err = l.reload(ctx, r)
 	default:
 		if err = r.read(ctx); err == nil {
-			err = l.checkDump(ctx, r, into.keyspace, settings.DBFileName)
+			err = l.folder.checkRivals(ctx, r, into.keyspace, settings.DBFileName)
 		}
 		if takeOver = r.unpaired || r.isRedisAlone(); err == nil && !takeOver {
 			err = l.resume(r.manifest, r.survey, settings.LoadTruncated)

@@ -19,12 +19,14 @@ var errMoved = errors.New("rewrites keep replacing the log while it is being ope
 type location struct {
 	folder folder
 	file   string
+	// dumpName is set if the whole data folder is meant.
+	dumpName string
 	// end is when it was replaced, if it is in history/.
 	end int64
 }
 
-// locate finds the log that path means, without knowing the settings that named its files.
-func locate(path string) (location, error) {
+// locate finds the log that path means, under the names given or any others.
+func locate(path string, names config.Persistence) (location, error) {
 	path, err := filepath.Abs(path)
 	if err != nil {
 		return location{}, err
@@ -45,26 +47,31 @@ func locate(path string) (location, error) {
 	if err != nil {
 		return location{}, err
 	}
-	defaults := config.Default().Persistence
-	usual := location{folder: folder{vfs.OS(), path, defaults.AppendDirName, defaults.AppendFileName}}
+	if names.AppendFileName == "" {
+		names = config.Default().Persistence
+	}
+	usual := location{folder: folder{vfs.OS(), path, names.AppendDirName, names.AppendFileName}, dumpName: names.DBFileName}
 	switch {
+	case slices.Contains(manifests, usual.folder.manifestPath()):
+		return usual, nil
 	case len(manifests) == 1:
 		return ofManifest(manifests[0]), nil
 	case len(manifests) > 1:
 		return location{}, fmt.Errorf("%s holds several logs: name one of %s", path, strings.Join(manifests, ", "))
 	}
 	// Parts without a manifest are damage, and no reason to fall back on a snapshot.
-	for _, at := range []location{usual, ofManifest(filepath.Join(path, defaults.AppendFileName+".manifest"))} {
-		names, _ := at.folder.list(at.folder.logDir())
-		if slices.ContainsFunc(names, func(name string) bool { _, ok := parsePartName(at.folder.stem, name); return ok }) {
+	for _, at := range []location{usual, ofManifest(filepath.Join(path, names.AppendFileName+".manifest"))} {
+		files, _ := at.folder.list(at.folder.logDir())
+		if slices.ContainsFunc(files, func(name string) bool { _, ok := parsePartName(at.folder.stem, name); return ok }) {
 			return at, nil
 		}
 	}
-	file, err := plain.loneFile(defaults.AppendFileName, defaults.DBFileName)
+	file, err := plain.loneFile(names.AppendFileName, names.DBFileName)
 	if file == "" && err == nil {
-		err = fmt.Errorf("%s holds no log: no manifest, %s or %s", path, defaults.AppendFileName, defaults.DBFileName)
+		err = fmt.Errorf("%s holds no log: no manifest, %s or %s", path, names.AppendFileName, names.DBFileName)
 	}
-	return location{folder: plain, file: file}, err
+	usual.file = file
+	return usual, err
 }
 
 func ofManifest(path string) location {

@@ -68,6 +68,16 @@ type origin struct {
 	ours bool
 }
 
+// restOfSecond is how much later than its second a time of Redis's may be, in milliseconds.
+const restOfSecond = 999
+
+func endOf(second int64) int64 {
+	if second == 0 {
+		return 0
+	}
+	return second*1000 + restOfSecond
+}
+
 // originOf leaves it to the reading of the file to report what is wrong with it.
 func (f folder) originOf(path string) (o origin) {
 	head, _ := f.readHead(path, 4*maxLine)
@@ -76,7 +86,7 @@ func (f folder) originOf(path string) (o origin) {
 			return origin{h.at, true}
 		}
 		second, _ := parseStamp(head[:bytes.IndexByte(head, '\n')+1])
-		return origin{at: second * 1000}
+		return origin{at: endOf(second)}
 	}
 	r, err := rdb.NewReader(bytes.NewReader(head), int64(len(head)))
 	for err == nil {
@@ -90,7 +100,7 @@ func (f folder) originOf(path string) (o origin) {
 			return origin{h.at, ours}
 		case rdb.AuxTime:
 			second, _ := strconv.ParseInt(strings.TrimSpace(e.AuxValue), 10, 64)
-			o.at = second * 1000
+			o.at = endOf(second)
 		}
 	}
 	return o

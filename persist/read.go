@@ -75,6 +75,9 @@ type survey struct {
 
 	commands              int64
 	firstWrite, lastWrite int64
+	// dated is the time of the command being read, or 0. known is the time up to
+	// which the files are known to have had no other writer.
+	dated, known int64
 	// undated says that the last commands read have no time. stopped says that until was reached.
 	undated, stopped bool
 }
@@ -146,6 +149,8 @@ type fileReader struct {
 	path  string
 	// mayTear is true only for the last incr file. All others were synced whole.
 	mayTear bool
+	// preamble says that it began with an RDB, so that commands are later writes.
+	preamble bool
 
 	stamp    int64 // the second of the #TS line just read, or -1
 	second   int64 // of the last #TS line since a batch, which dates Redis's writes
@@ -191,6 +196,7 @@ func (f *fileReader) checkStart(index int) error {
 		if h, ours, err = f.readRDB(); err != nil {
 			return err
 		}
+		f.preamble = true
 		// Redis makes a snapshot of ours its base if it is given one under that name.
 		ours = ours && h.kind == kindBase
 	}
@@ -293,7 +299,9 @@ func (f *fileReader) readAnnotated() (*flaw, error) {
 			return nil, &refusalError{f.path, start, fmt.Sprintf("the file has the unknown format version %q", version), remedyUpgrade}
 		}
 		f.header = &h
-		f.undated = f.undated && f.until != 0 && h.at > f.until
+		if f.undated = f.undated && f.until != 0 && h.at > f.until; !f.undated {
+			f.known = h.at
+		}
 		f.advance()
 		return nil, nil
 	}
@@ -318,7 +326,7 @@ func (f *fileReader) readBatch(start int64, b batchLine) (*flaw, error) {
 		return nil, f.corrupt("bytes before this batch were removed or added")
 	}
 	if f.second = 0; b.length > 0 {
-		if err := f.date(b.at); err != nil {
+		if err := f.date(b.at, 0); err != nil {
 			return nil, err
 		}
 	}
@@ -328,23 +336,31 @@ func (f *fileReader) readBatch(start int64, b batchLine) (*flaw, error) {
 	if b.length > 0 {
 		f.dataEnd = f.c.off
 	}
-	f.noted, f.foreign = b.synced, false
+	if f.noted, f.foreign = b.synced, false; !f.undated {
+		f.known = b.at
+	}
 	f.advance()
 	f.ended = b.end
 	return nil, nil
 }
 
-// date takes the time of the writes that are about to be read, or 0 if they have none.
-func (f *fileReader) date(at int64) error {
-	switch {
-	case f.entry.kind == typeBase:
-	case at == 0:
-		f.undated = true
-	case f.until != 0 && at > f.until:
-		return errReached
-	default:
-		f.undated, f.firstWrite, f.lastWrite = false, cmp.Or(f.firstWrite, at), at
+// date takes the time of the writes that are about to be read: from at to so many
+// milliseconds later, or unknown if at is 0.
+func (f *fileReader) date(at, spread int64) error {
+	if f.dated = 0; f.entry.kind == typeBase && !f.preamble {
+		return nil
 	}
+	if f.until != 0 && (at > f.until || (at == 0 && f.until <= f.known)) {
+		return errReached
+	}
+	if f.undated = at == 0; f.undated {
+		return nil
+	}
+	if f.until != 0 && f.until < at+spread {
+		f.undated, f.known = true, at-1
+		return errReached
+	}
+	f.dated, f.firstWrite, f.lastWrite = at, cmp.Or(f.firstWrite, at), at
 	return nil
 }
 
@@ -392,7 +408,7 @@ func (f *fileReader) readLoose() (*flaw, error) {
 	}
 	end := f.c.off
 	f.c.off = start
-	if err := f.date(f.second * 1000); err != nil {
+	if err := f.date(f.second*1000, restOfSecond); err != nil {
 		return nil, err
 	}
 	if err := f.replay(end, cmp.Or(f.second*1000, f.started)); err != nil {

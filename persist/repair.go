@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/aofproxy/aofproxy/persist/vfs"
@@ -15,7 +16,8 @@ import (
 // Damage is the first place at which a log cannot be read.
 type Damage struct {
 	// Kind is "torn" for an unfinished last write, which a start cuts off by
-	// itself, "unloadable" for what is sound but not understood, and else "corrupt".
+	// itself, "unloadable" for what is sound but not understood, "conflict" for
+	// a file beside the log that may be newer, and else "corrupt".
 	Kind string
 	File string
 	// Offset is negative if the file as a whole is at fault.
@@ -54,6 +56,8 @@ func assess(r *reader, err error) (*Damage, error) {
 	switch {
 	case d.Remedy == remedyImport, d.Remedy == remedyUpgrade:
 		d.Kind = "unloadable"
+	case strings.HasPrefix(d.Remedy, remedyChoose):
+		d.Kind = "conflict"
 	case kind == "torn", r != nil && d.Remedy == remedyCut(r.place()):
 		d.Cut = r.measureCut()
 	}
@@ -85,7 +89,7 @@ func (r *reader) measureCut() *Cut {
 // Repair is Read, and then cuts the log at its damage, if that can help. It keeps
 // a copy of each file that it changes or drops, and refuses a folder that is in use.
 func Repair(ctx context.Context, path string, o ReadOptions) (*Reading, error) {
-	at, err := locate(path)
+	at, err := locate(path, o.Names)
 	if err != nil {
 		return nil, err
 	}

@@ -163,7 +163,7 @@ func (l *Log) replace(ctx context.Context, ks *shadow.Keyspace, runID, reason st
 		if err != nil {
 			return err
 		}
-		job.bind = &binding{Version: bindingVersion, RunID: runID}
+		job.bind = &binding{Version: bindingVersion, RunID: runID, LoneSize: l.folder.loneSize()}
 		err = l.carryOut(job, ownedSource(ks))
 		l.end(job, err)
 		return err

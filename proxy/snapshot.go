@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"time"
@@ -250,8 +251,13 @@ func (s *Server) finalSave() error {
 		}
 		s.requestSave(func(err error) { result <- err })
 	})
-	if err := <-result; err != nil {
-		return fmt.Errorf("the log is complete, but the final snapshot failed: %w", err)
+	select {
+	case <-s.life.Done():
+		return context.Cause(s.life)
+	case err := <-result:
+		if err != nil {
+			return fmt.Errorf("the log is complete, but the final snapshot failed: %w", err)
+		}
+		return nil
 	}
-	return nil
 }

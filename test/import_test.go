@@ -208,5 +208,18 @@ func TestASnapshotThatMayBeNewerThanTheLogIsNotIgnored(t *testing.T) {
 		p, _ := newProxyOn(t, dir)
 		p.launch()
 		p.expectExit(1, "dump.rdb", "may be the newer")
+		equal(t, "the finding", tool(t, 1, "check", dir).Damage.Kind, "conflict")
+		tool(t, 2, "restore", "--dir", dir, "--to", t.TempDir())
+	})
+	t.Run("an old Redis wrote on in its own file", func(t *testing.T) {
+		t.Parallel()
+		dir := t.TempDir()
+		appendTo(t, filepath.Join(dir, "old.aof"), "SET a 1")
+		equal(t, "keys", tool(t, 0, "restore", "--dir", dir, "--appendfilename", "old.aof", "--to", t.TempDir()).Keys, 1)
+		p, _ := serveFolder(t, dir, "--appendfilename", "old.aof")
+		p.stop()
+		appendTo(t, filepath.Join(dir, "old.aof"), "SET b 2")
+		p.launch()
+		p.expectExit(1, "old.aof", "an older Redis has written")
 	})
 }

@@ -214,3 +214,29 @@ func TestVerifyListsWhatDiffers(t *testing.T) {
 	}
 	equal(t, "differences", fmt.Sprint(got), "[extra only-in-backend hash value list only-in-log set type timed deadline lib only-in-log]")
 }
+
+func TestRestoreDoesNotGuessWhenRedisWrote(t *testing.T) {
+	t.Parallel()
+	p, _ := startPair(t)
+	p.client().Must("SET", "ours", "1")
+	p.stop()
+	lastOfOurs, incr := tool(t, 0, "check", p.dir).To, p.parts("i")[0]
+	restore := func(status int, dir, until string) toolResult {
+		return tool(t, status, "restore", "--dir", dir, "--until", until, "--to", t.TempDir())
+	}
+	appendTo(t, incr, "SELECT 0", "FLUSHALL")
+	equal(t, "the time of the flush", tool(t, 0, "check", p.dir).Flushes[0].At, "")
+	equal(t, "keys", restore(0, p.dir, lastOfOurs).Keys, 1)
+	contains(t, restore(2, p.dir, moment()).Error, "did not date")
+	contains(t, tool(t, 2, "restore", "--dir", incr, "--to", t.TempDir()).Error, "only a part")
+
+	stamped := filepath.Join(t.TempDir(), "appendonly.aof")
+	for _, second := range []string{"1700000000 SET k v", "1700000005 FLUSHALL"} {
+		data, _ := os.ReadFile(stamped)
+		check(t, os.WriteFile(stamped, append(data, "#TS:"+second[:10]+"\r\n"...), 0o600))
+		appendTo(t, stamped, second[11:])
+	}
+	equal(t, "keys before that second", restore(0, stamped, "2023-11-14T22:13:24.999Z").Keys, 1)
+	contains(t, restore(2, stamped, "2023-11-14T22:13:25.400Z").Error, "2023-11-14T22:13:24.999Z")
+	equal(t, "keys after it", restore(0, stamped, "2023-11-14T22:13:26Z").Keys, 0)
+}

@@ -123,7 +123,7 @@ func restoreCommand() *cobra.Command {
 		if err != nil {
 			return nil, err
 		}
-		return tools.Restore(ctx, settings.Persistence.Dir, until, *target, progress)
+		return tools.Restore(ctx, settings.Persistence, until, *target, progress)
 	})
 }
 
@@ -142,6 +142,6 @@ func verifyCommand() *cobra.Command {
 		if err != nil {
 			return nil, err
 		}
-		return tools.Verify(ctx, settings.Persistence.Dir, settings.Backend, progress)
+		return tools.Verify(ctx, settings.Persistence, settings.Backend, progress)
 	})
 }

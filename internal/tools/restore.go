@@ -30,12 +30,14 @@ type Restored struct {
 	// Expired counts the keys that lived at that time and have expired since.
 	Expired   int `json:"expired"`
 	Libraries int `json:"libraries"`
+	// Torn is the unfinished end of the log, which was left out.
+	Torn *damage `json:"torn"`
 }
 
 // Restore rebuilds the data of dir as of until, or its latest if that is zero,
 // in a new data folder, an .rdb or .aof file, or an empty server.
-func Restore(ctx context.Context, dir string, until time.Time, target string, progress Progress) (*Restored, error) {
-	write, name, err := prepare(dir, target)
+func Restore(ctx context.Context, dir config.Persistence, until time.Time, target string, progress Progress) (*Restored, error) {
+	write, name, err := prepare(dir.Dir, target)
 	if err != nil {
 		return nil, err
 	}
@@ -52,6 +54,7 @@ func Restore(ctx context.Context, dir string, until time.Time, target string, pr
 		ks.Records()
 	}
 	r := &Restored{OK: true, Source: reading.Span.Path, Target: name, Until: Instant(until), LastWrite: Instant(reading.Span.To)}
+	r.Torn = damageOf(reading.Damage)
 	r.Keys, r.Libraries = ks.Live(now.UnixMilli())
 	r.Expired = ks.Stats().Keys - r.Keys
 	if err := write(ctx, ks, progress.of("writing")); err != nil {
@@ -140,6 +143,9 @@ func (r *Restored) Clean() bool { return r.OK }
 func (r *Restored) WriteText(w io.Writer) {
 	printf(w, "restored %d keys and %d function libraries\nfrom     %s, up to the write at %s\nto       %s",
 		r.Keys, r.Libraries, r.Source, r.LastWrite, r.Target)
+	if r.Torn != nil {
+		printf(w, "left out %s", r.Torn)
+	}
 	if r.Expired > 0 {
 		printf(w, "%d more keys have expired since then, and no server will show them", r.Expired)
 	}

@@ -72,10 +72,14 @@ func ParseTime(text string, now time.Time) (time.Time, error) {
 }
 
 // readSound reads a log that must have no damage but a torn tail.
-func readSound(ctx context.Context, path string, o persist.ReadOptions) (*persist.Reading, error) {
-	reading, err := persist.Read(ctx, path, o)
+func readSound(ctx context.Context, dir config.Persistence, o persist.ReadOptions) (*persist.Reading, error) {
+	o.Names = dir
+	reading, err := persist.Read(ctx, dir.Dir, o)
 	if err != nil {
 		return nil, err
+	}
+	if reading.Partial {
+		return nil, fmt.Errorf("%s is only a part of a log: give its folder", dir.Dir)
 	}
 	if d := reading.Damage; d != nil && d.Kind != "torn" {
 		return nil, fmt.Errorf("%s; %s", damageOf(d), d.Remedy)

@@ -50,7 +50,7 @@ type suspect struct {
 }
 
 // Verify compares the log in dir with a server, while both may be in use.
-func Verify(ctx context.Context, dir string, server config.Endpoint, progress Progress) (*Verified, error) {
+func Verify(ctx context.Context, dir config.Persistence, server config.Endpoint, progress Progress) (*Verified, error) {
 	session, err := connect(ctx, server)
 	if err != nil {
 		return nil, err
@@ -92,7 +92,7 @@ func Verify(ctx context.Context, dir string, server config.Endpoint, progress Pr
 
 // lookAgain reads the log between two readings of the suspects, and returns
 // those that agree with neither.
-func lookAgain(ctx context.Context, dir string, session *backend.Session, suspects []suspect, progress Progress) ([]suspect, error) {
+func lookAgain(ctx context.Context, dir config.Persistence, session *backend.Session, suspects []suspect, progress Progress) ([]suspect, error) {
 	keys := make([]shadow.Key, len(suspects))
 	written := map[string]bool{}
 	for i, s := range suspects {

@@ -95,7 +95,9 @@ func TestTheSingleAOFHasOnlyWhatRedis62Knows(t *testing.T) {
 	}
 	stock := redistest.StartIn(t, folderWith(t, path, "appendonly.aof"), "--appendonly", "yes")
 	// Redis 6.2 has no counters for streams.
-	same := func(line ...string) { equal(t, fmt.Sprint(line), stock.Client(t).Must(line...).String(), c.Must(line...).String()) }
+	same := func(line ...string) {
+		equal(t, fmt.Sprint(line), stock.Client(t).Must(line...).String(), c.Must(line...).String())
+	}
 	same("XRANGE", "stream", "-", "+")
 	same("XPENDING", "stream", "workers")
 	want, got := redistest.Dump(t, backend.Addr), redistest.Dump(t, stock.Addr)

@@ -181,11 +181,11 @@ func (w *Writer) string(s []byte) {
 	const special = 3 << 6
 	switch n, isInt := resp.ParseInt(s); {
 	case isInt && n == int64(int8(n)):
-		w.buf = append(w.buf, special|stringInt8, byte(n))
+		w.buf = append(w.buf, special+stringInt8, byte(n))
 	case isInt && n == int64(int16(n)):
-		w.buf = binary.LittleEndian.AppendUint16(append(w.buf, special|stringInt16), uint16(n))
+		w.buf = binary.LittleEndian.AppendUint16(append(w.buf, special+stringInt16), uint16(n))
 	case isInt && n == int64(int32(n)):
-		w.buf = binary.LittleEndian.AppendUint32(append(w.buf, special|stringInt32), uint32(n))
+		w.buf = binary.LittleEndian.AppendUint32(append(w.buf, special+stringInt32), uint32(n))
 	default:
 		w.length(uint64(len(s)))
 		w.raw(s)

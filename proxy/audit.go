@@ -367,7 +367,7 @@ func (w *auditor) compareLibraries() error {
 			if lacks(theirs, ours[i]) {
 				w.found(report.OtherLibrary, fmt.Sprintf("function library %.128q", name))
 				args := [][]byte{[]byte("FUNCTION"), []byte("DELETE"), []byte(name)}
-				s.shadow.Apply(0, command.ByName("function|delete"), args, replyOK, shadow.Flight{Sent: s.now, Answered: s.now})
+				s.shadow.Apply(0, command.ByName("function|delete"), args, replyOK, shadow.Flight{Sent: s.wall, Answered: s.wall})
 			}
 		}
 	}); err != nil {

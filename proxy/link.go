@@ -56,6 +56,7 @@ type pending struct {
 	client *client
 	size   int
 	sent   int64
+	sentAt int64 // by the backend's clock, or earlier
 	seq    seq
 }
 
@@ -123,7 +124,7 @@ func (l *link) opened(s *Server, conn gnet.Conn) {
 // transmit queues a call on l. The caller has made sure of the turn, and has
 // told the ledger which keys a write touches.
 func (s *Server) transmit(c *client, l *link, k call) {
-	p := pending{call: k, client: c, size: len(k.frame), sent: s.now}
+	p := pending{call: k, client: c, size: len(k.frame), sent: s.now, sentAt: s.wall + l.session.Offset().Least}
 	p.frame = nil
 	if k.access.writes() {
 		p.seq = s.ledger.sent

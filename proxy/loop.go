@@ -78,7 +78,10 @@ func connOf(fd int) (net.Conn, error) {
 	return net.FileConn(file)
 }
 
-func (s *Server) readClock() { s.now = time.Now().UnixMilli() }
+func (s *Server) readClock() {
+	now := time.Now()
+	s.now, s.wall = now.Sub(s.origin).Milliseconds(), now.UnixMilli()
+}
 
 // post runs fn on the loop, followed by a round.
 func (s *Server) post(fn func()) {

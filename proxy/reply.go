@@ -47,7 +47,7 @@ func (s *Server) takeFrame(l *link, data []byte) (int, error) {
 
 // answered mirrors a call and passes its reply on.
 func (s *Server) answered(l *link, p *pending, reply resp.Reply) {
-	flight := shadow.Flight{Sent: p.sent, Answered: s.now}
+	flight := shadow.Flight{Sent: p.sentAt, Answered: s.wall + l.session.Offset().Most}
 	need := p.seq
 	switch p.access {
 	case writesKeys:

@@ -59,7 +59,7 @@ func (s *Server) commit() {
 		return
 	}
 	if records := s.shadow.Records(); len(records) > 0 {
-		s.appended = s.log.Append(records, s.now)
+		s.appended = s.log.Append(records, s.wall)
 	}
 	if s.shadow.Open() {
 		return
@@ -68,13 +68,13 @@ func (s *Server) commit() {
 	s.runJobs()
 }
 
-// horizon is the time before which no write is still to be answered. A key
-// whose deadline is later may yet be saved by a PERSIST in flight.
+// horizon is a time that the backend has reached, and before which no write is
+// still to be answered: a PERSIST in flight may yet save a key that ends later.
 func (s *Server) horizon() int64 {
 	if l := s.turn.holder; l != nil && l.pending.len() > 0 {
-		return min(l.pending.front().sent, s.now)
+		return min(l.pending.front().sentAt, s.session.Reached())
 	}
-	return s.now
+	return s.session.Reached()
 }
 
 // settleDoubt re-reads the keys in doubt, once no write is in flight.

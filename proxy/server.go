@@ -47,16 +47,19 @@ type Server struct {
 
 	// The rest belongs to the loop.
 	settings config.Settings
-	now      int64 // Unix milliseconds, read when the current event began
-	session  *session
-	shadow   *shadow.Keyspace // nil while another goroutine loads, restores or adopts
-	ledger   *ledger
-	turn     turn
-	waitlist waitlist
-	scripts  scripting
-	appended persist.Position
-	clients  map[*client]struct{}
-	lanes    map[backend.Login]*lane
+	// Both are milliseconds, read when the current event began. now counts from
+	// origin and never jumps; wall is Unix time.
+	now, wall int64
+	origin    time.Time
+	session   *session
+	shadow    *shadow.Keyspace // nil while another goroutine loads, restores or adopts
+	ledger    *ledger
+	turn      turn
+	waitlist  waitlist
+	scripts   scripting
+	appended  persist.Position
+	clients   map[*client]struct{}
+	lanes     map[backend.Login]*lane
 
 	unflushed []*link        // have commands to send
 	resumable queue[*client] // may go on with their input
@@ -87,6 +90,7 @@ func Open(settings config.Settings, logger zerolog.Logger) (*Server, error) {
 func open(settings config.Settings, logger zerolog.Logger, fs vfs.FS) (*Server, error) {
 	s := &Server{
 		settings: settings,
+		origin:   time.Now(),
 		logger:   logger,
 		ledger:   newLedger(),
 		waitlist: newWaitlist(),

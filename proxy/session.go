@@ -174,9 +174,10 @@ func (s *Server) runSession(b *session, loaded func() (*shadow.Keyspace, error),
 		s.serving.Store(s.drained == nil)
 		s.logger.Info().Int("keys", ks.Stats().Keys).Str("version", b.Version()).Dur("took", time.Since(began)).Msg("ready")
 	})
-	// Both end with the session, so that the next one finds the backend quiet.
+	// They end with the session, so that the next one finds the backend quiet.
 	var background sync.WaitGroup
 	background.Go(func() { b.cancel(w.run()) })
+	background.Go(func() { b.cancel(b.FollowClock(b.ctx)) })
 	background.Go(func() { b.cancel(s.trySuspects(b)) })
 	background.Wait()
 	return ks, context.Cause(b.ctx)

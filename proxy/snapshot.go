@@ -34,7 +34,7 @@ func (s *Server) scheduleJobs() {
 	if s.shadow == nil || s.drained != nil {
 		return
 	}
-	now := time.UnixMilli(s.now)
+	now := time.Now()
 	s.jobs.rewriteWanted = s.jobs.rewriteWanted || s.log.RewriteDue(now)
 	s.jobs.saveWanted = s.jobs.saveWanted || (!s.jobs.saving && s.log.SaveDue(now, s.unsavedChanges()))
 }

@@ -161,7 +161,7 @@ func (s *Server) takeExecHeader(l *link, p *pending, data []byte) int {
 
 func (s *Server) takeExecElement(l *link, p *pending, reply resp.Reply) {
 	tx := p.exec
-	element := pending{call: *tx.sent[tx.next], client: p.client, sent: p.sent, seq: p.seq}
+	element := pending{call: *tx.sent[tx.next], client: p.client, sentAt: p.sentAt, seq: p.seq}
 	element.mute = p.mute && element.subscription == nil
 	tx.next++
 	s.answered(l, &element, reply)

@@ -137,11 +137,11 @@ func TestRenamedCommands(t *testing.T) {
 	w.expectSameData()
 }
 
-func buildModule(t *testing.T) string {
+func buildLibrary(t *testing.T, name string) string {
 	t.Helper()
 	needs(t, "a C compiler", "cc", "--version")
-	module := filepath.Join(t.TempDir(), "tiny.so")
-	if out, err := exec.Command("cc", "-shared", "-fPIC", "-o", module, "testdata/tiny.c").CombinedOutput(); err != nil {
+	module := filepath.Join(t.TempDir(), name+".so")
+	if out, err := exec.Command("cc", "-shared", "-fPIC", "-o", module, "testdata/"+name+".c").CombinedOutput(); err != nil {
 		t.Fatalf("cc: %v\n%s", err, out)
 	}
 	return module
@@ -149,7 +149,7 @@ func buildModule(t *testing.T) string {
 
 func TestCommandsOfAModule(t *testing.T) {
 	t.Parallel()
-	w := startTwins(t, "--loadmodule", buildModule(t))
+	w := startTwins(t, "--loadmodule", buildLibrary(t, "tiny"))
 	w.openLane()
 	c := w.pair("TINY.PUSH l a", "RPUSH l b", "tiny.push l c", "TINY.LEN l", "TINY.PUSH l", "SET s v", "TINY.PUSH s a",
 		"MULTI", "TINY.PUSH l d", "LPOP l", "SELECT 1", "TINY.PUSH l e", "TINY.LEN l", "EXEC", "SELECT 0", "TINY.NOSUCH",

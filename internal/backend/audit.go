@@ -7,7 +7,6 @@ import (
 	"strconv"
 	"strings"
 	"sync/atomic"
-	"time"
 
 	"github.com/aofproxy/aofproxy/internal/resp"
 	"github.com/aofproxy/aofproxy/internal/shadow"
@@ -26,8 +25,6 @@ type Auditor struct {
 	// touches: reading a value makes its key look used.
 	touches atomic.Bool
 
-	// skew is how far the backend's clock was last seen from ours, in milliseconds.
-	skew         atomic.Int64
 	hits, misses atomic.Int64
 	commands     atomic.Int64 // total_commands_processed, when last seen
 }
@@ -98,11 +95,8 @@ var vitalsCommand = []string{"INFO", "server", "memory", "persistence", "stats",
 // no longer ours to follow.
 func (a *Auditor) Vitals(ctx context.Context) (v Vitals, err error) {
 	var in info
-	var sent, answered int64
 	err = a.talk(ctx, func(c *Conn) error {
-		sent = time.Now().UnixMilli()
 		r, err := c.must(vitalsCommand...)
-		answered = time.Now().UnixMilli()
 		in = parseInfo(r.Text())
 		return err
 	})
@@ -111,13 +105,6 @@ func (a *Auditor) Vitals(ctx context.Context) (v Vitals, err error) {
 	}
 	if in["role"] != "master" {
 		return v, fmt.Errorf("%w: it has become a replica", ErrGone)
-	}
-	if theirs := in.number("server_time_usec") / 1000; theirs > 0 {
-		a.skew.Store(0)
-		// The backend's reading of its clock may be a few milliseconds old.
-		if theirs > answered || theirs < sent-staleClock {
-			a.skew.Store(max(theirs-sent, answered-theirs))
-		}
 	}
 	if n := in.number("total_commands_processed"); n < a.commands.Swap(n) {
 		a.hits.Store(0)
@@ -131,8 +118,6 @@ func (a *Auditor) Vitals(ctx context.Context) (v Vitals, err error) {
 	}
 	return v, err
 }
-
-const staleClock = 2
 
 func (in info) evicts() bool {
 	policy := in["maxmemory_policy"]

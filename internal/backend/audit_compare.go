@@ -84,7 +84,7 @@ func (a *Auditor) Compare(ctx context.Context, beliefs []shadow.Belief, how Scru
 			return nil, err
 		}
 	}
-	now := time.Now().UnixMilli() + a.skew.Load()
+	now := time.Now().UnixMilli() + a.session.Offset().Most
 	for i, verdict := range verdicts {
 		switch {
 		case verdict == Same || !beliefs[i].MayShrinkBy(now):
@@ -110,7 +110,7 @@ func (a *Auditor) compare(ctx context.Context, keys []*subject, how Scrutiny) er
 	for _, key := range alike {
 		// The payload of one and the same opaque value need not repeat, and the times
 		// within a value are by the backend's clock.
-		repeatable := key.Value.Type() != shadow.Opaque && (a.skew.Load() == 0 || !key.HoldsTimes())
+		repeatable := key.Value.Type() != shadow.Opaque && (a.session.Offset() == Offset{} || !key.HoldsTimes())
 		if depth == Whole || (depth != Outline && key.Weight() < largeValue && repeatable) {
 			whole = append(whole, key)
 		} else {
@@ -163,7 +163,8 @@ func (a *Auditor) compareOutlines(ctx context.Context, keys []*subject) (alike [
 	if err != nil {
 		return nil, err
 	}
-	now, skew := time.Now().UnixMilli(), a.skew.Load()
+	offset := a.session.Offset()
+	now, skew := time.Now().UnixMilli()+offset.Least, offset.Most-offset.Least
 	var present []*subject
 	for i, key := range keys {
 		deadline, ok := replies[i][0].Int()

@@ -26,7 +26,8 @@ const namePrefix = "aofproxy-"
 
 // IsOwnCommand reports whether a line of MONITOR shows the upkeep of our connections.
 func IsOwnCommand(line []byte) bool {
-	return bytes.Contains(line, []byte(`"SETNAME" "`+namePrefix)) || bytes.Contains(line, []byte(`] "PING" "`+namePrefix))
+	return bytes.Contains(line, []byte(`"SETNAME" "`+namePrefix)) || bytes.Contains(line, []byte(`] "PING" "`+namePrefix)) ||
+		bytes.Contains(line, []byte(`] "INFO" "server" "`+namePrefix))
 }
 
 // greetTimeout bounds one attempt of Connect, so that a peer that accepts and
@@ -40,6 +41,7 @@ type Session struct {
 	waiting  zerolog.Logger // log, thinned out for retry loops
 
 	runID, version string
+	clock          clock
 	dialect        script.Dialect
 	// folderPrefix starts the names of all connections that serve this folder,
 	// and ownPrefix those of this session.
@@ -145,6 +147,9 @@ func (s *Session) identify(c *Conn) error {
 	}
 	s.runID, s.version = in["run_id"], cmp.Or(in["valkey_version"], in["redis_version"])
 	s.dialect = script.DialectOf(s.version, in["valkey_version"] != "")
+	if err := s.clock.set(c); err != nil {
+		return err
+	}
 	return s.warnOfPersistence(c, in)
 }
 

@@ -23,6 +23,8 @@ type Server struct {
 	Addr   string
 	Socket string
 	Dir    string
+	// Env is added to the environment at the next Restart.
+	Env []string
 
 	t       testing.TB
 	args    []string
@@ -90,7 +92,7 @@ func (s *Server) run() {
 		"--bind", "127.0.0.1", "--port", port, "--unixsocket", s.Socket, "--dir", s.Dir,
 		"--save", "", "--appendonly", "no", "--enable-debug-command", "yes",
 	}, s.args...)...)
-	cmd.Stdout, cmd.Stderr = log, log
+	cmd.Env, cmd.Stdout, cmd.Stderr = append(os.Environ(), s.Env...), log, log
 	if err := cmd.Start(); err != nil {
 		s.t.Fatal(err)
 	}

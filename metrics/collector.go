@@ -55,6 +55,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.gauge("log_unwritten_bytes", "Records that have not reached the kernel.", int64(log.Appended-log.Written))
 	out.gauge("log_unsynced_bytes", "Records that have not reached the disk.", int64(log.Appended-log.Synced))
 	out.flag("log_failing", "Whether writes are refused with MISCONF.", log.Err != nil)
+	out.counter("log_repairs_total", "Torn tails that were cut off at start.", log.Repairs)
 	out.counter("fsyncs_total", "Syncs of the log.", log.Fsyncs)
 	out.counter("delayed_fsyncs_total", "Postponed writes that went ahead during a sync.", log.DelayedFsyncs)
 	out.counterBy("log_errors_total", "Failed operations on the log.", "operation", "write", log.WriteErrors)

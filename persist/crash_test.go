@@ -25,6 +25,10 @@ type crash struct {
 	bound []string // the bindings that are permitted
 }
 
+func changesDisk(op faultfs.Op) bool {
+	return !slices.Contains([]faultfs.Kind{faultfs.Open, faultfs.Read, faultfs.Size, faultfs.List, faultfs.Close}, op.Kind)
+}
+
 // recordLife takes a log through its life under appendfsync always, and returns
 // the disk as it was before each change. skip takes syncs out.
 func recordLife(t *testing.T, skip func(faultfs.Op) bool) (crashes []crash) {
@@ -49,7 +53,7 @@ func recordLife(t *testing.T, skip func(faultfs.Op) bool) (crashes []crash) {
 			}
 			mu.Lock()
 			defer mu.Unlock()
-			if !slices.Contains([]faultfs.Kind{faultfs.Open, faultfs.Read, faultfs.Size, faultfs.List, faultfs.Close}, op.Kind) {
+			if changesDisk(op) {
 				crashes = append(crashes, crash{op, mem.Kill(), acked, bound})
 			}
 			if skip(op) {

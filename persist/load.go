@@ -142,6 +142,9 @@ func (l *Log) resume(m manifest, s survey, allowTorn bool) (err error) {
 	defer l.mu.Unlock()
 	l.manifest, l.incr, l.sealedSize, l.untidy = m, p, s.sealedSize, s.untidy
 	l.status.BaseSize = s.baseSize
+	if t.good < t.size {
+		l.status.Repairs++
+	}
 	if s.foreign {
 		// A note is a batch, and would hide that the last word was not ours.
 		l.foreign, p.dataEnd = place{m.last().seq, p.size}, 0

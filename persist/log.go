@@ -42,6 +42,8 @@ type Status struct {
 	// DelayedFsyncs counts the postponed writes that stopped waiting for an fsync.
 	Fsyncs, DelayedFsyncs, PendingFsyncs int64
 	WriteErrors, FsyncErrors             int64
+	// Repairs counts the torn tails that Load cut off.
+	Repairs int64
 
 	Rewriting, LastRewriteFailed bool
 	RewriteStarted               time.Time

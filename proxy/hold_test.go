@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -8,6 +9,7 @@ import (
 	"github.com/aofproxy/aofproxy/internal/config"
 	"github.com/aofproxy/aofproxy/internal/faultfs"
 	"github.com/aofproxy/aofproxy/internal/redistest"
+	"github.com/aofproxy/aofproxy/internal/resp"
 	"github.com/aofproxy/aofproxy/internal/shadow"
 )
 
@@ -153,4 +155,35 @@ func TestAWriteWhoseConnectionIsKilledIsReadBack(t *testing.T) {
 		t.Errorf("%d keys were read back", doubts)
 	}
 	r.logEqualsBackend()
+}
+
+func TestALongStallBoundsMemoryAndLosesNothing(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, nil)
+	c := r.clients(2)
+	c[1].Must("SET", "settled", "1")
+	release := r.stall(faultfs.Write)
+	const writes, size = 1000, 100 << 10
+	go func() {
+		for i := range writes {
+			_, _ = c[0].Conn.Write(resp.AppendCommand(nil, "SET", "k", strconv.Itoa(i)+strings.Repeat("v", size)))
+		}
+	}()
+	redistest.Eventually(t, "the backlog is full", func() bool { return r.server.log.Backlog() > maxBacklog })
+	silent(t, "during the stall", c[0])
+	if backlog := r.server.log.Backlog(); backlog > maxBacklog+window*size*11/10 {
+		t.Errorf("the backlog has grown to %d", backlog)
+	}
+	c[1].Send("GET", "settled")
+	expect(t, c[1], "$1\r\n1")
+	if c[1].Info("aof_enabled") != "1" || !r.server.Ready() {
+		t.Error("INFO or the probe fails during the stall")
+	}
+	release()
+	for range writes {
+		expect(t, c[0], "+OK")
+	}
+	if dirty := r.server.Report().Writes[shadow.Dirty]; dirty != writes+1 {
+		t.Errorf("%d writes are counted", dirty)
+	}
 }

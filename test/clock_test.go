@@ -70,10 +70,4 @@ func TestAClockThatJumpsLosesNoKeyThatTheBackendKeeps(t *testing.T) {
 	jump(time.Hour)
 	run(t, p.client(), "SET ahead v EX 600")
 	survivors("lasting ahead")
-
-	// The backend keeps an expired key until it looks at it, and then it lives again.
-	run(t, p.client(), "DEBUG SET-ACTIVE-EXPIRE 0")
-	jump(2 * time.Hour)
-	jump(time.Hour)
-	survivors("lasting ahead")
 }

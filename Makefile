@@ -1,5 +1,7 @@
 # make run ARGS="--appendfsync always"   build, then serve
 # make test ARGS="-run Crash"            all tests; REDIS_SERVER picks the server, PKGS the packages
+# make crash KILLS=1000 SEED=1           random kill -9 under load, with the histories checked
+# make fuzz FUZZTIME=2m                  every fuzz target in turn, each for that long
 # make build                             bin/aofproxy
 # make lint                              gofmt, go vet and golangci-lint
 
@@ -7,10 +9,14 @@ GO      ?= go
 PKGS    ?= ./...
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
 
+KILLS    ?= 1000
+SEED     ?= 1
+FUZZTIME ?= 2m
+
 # The race detector needs cgo, and so a C compiler. RACE= turns it off.
 RACE ?= $(shell GO="$(GO)" scripts/race-flag.sh)
 
-.PHONY: build run test lint redis clean
+.PHONY: build run test crash fuzz lint redis clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags "-X main.version=$(VERSION)" -o bin/aofproxy ./cmd/aofproxy
@@ -23,6 +29,22 @@ run: redis build
 test:
 	@server=$$(scripts/ensure-redis.sh "$$REDIS_SERVER") && set -x && \
 		REDIS_SERVER=$$server $(GO) test $(RACE) -count=1 -timeout 20m $(PKGS) $(ARGS)
+
+crash:
+	@server=$$(scripts/ensure-redis.sh "$$REDIS_SERVER") && set -x && \
+		REDIS_SERVER=$$server CHAOS_KILLS=$(KILLS) CHAOS_SEED=$(SEED) \
+		$(GO) test -count=1 -timeout 0 -parallel 3 -v -run '^TestChaos$$' ./test $(ARGS)
+
+# Go fuzzes one target at a time.
+fuzz:
+	@set -e; server=$$(scripts/ensure-redis.sh "$$REDIS_SERVER"); packages=$$($(GO) list $(PKGS)); \
+	for package in $$packages; do \
+		listed=$$($(GO) test -list '^Fuzz' $$package) || { echo "$$listed"; exit 1; }; \
+		for target in $$(echo "$$listed" | grep '^Fuzz'); do \
+			echo "$$package $$target"; \
+			REDIS_SERVER=$$server $(GO) test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) $$package $(ARGS); \
+		done; \
+	done
 
 lint:
 	@GO="$(GO)" scripts/lint.sh

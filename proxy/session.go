@@ -41,7 +41,7 @@ type session struct {
 	scriptCalls map[string]bool
 	busy        busyWatch
 	renamedAway map[*command.Spec]bool
-	// tainted: the session ended with changes in the shadow that are not in the log.
+	// tainted: the session ended with a keyspace that may differ from the log.
 	tainted bool
 }
 
@@ -150,6 +150,8 @@ func (s *Server) runSession(b *session, loaded func() (*shadow.Keyspace, error),
 		if errors.Is(err, context.Canceled) {
 			err = context.Cause(b.ctx)
 		}
+		// An adoption may have replaced the log before it failed.
+		s.onLoop(func() { b.tainted = true })
 		return nil, err
 	}
 	w, err := s.newAuditor(b)

@@ -1,6 +1,7 @@
 package persist
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"io/fs"
@@ -50,7 +51,8 @@ type Status struct {
 	LastRewriteTook              time.Duration
 
 	Save SaveStatus
-	Err  error
+	// Err is that of Log.Err, or says that the disk stalls.
+	Err error
 }
 
 // Log is an open log. The package comment says which methods may block.
@@ -235,7 +237,7 @@ func (l *Log) Status() Status {
 	if l.pace.syncing {
 		s.PendingFsyncs = 1
 	}
-	s.Err = l.Err()
+	s.Err = cmp.Or(l.Err(), l.pace.stall())
 	return s
 }
 

@@ -20,6 +20,7 @@ type pace struct {
 	syncing       bool // a sync is queued or running
 	syncStarted   time.Time
 	lastWrite     time.Time
+	writingSince  time.Time // zero between writes
 	retryAt       time.Time // of a failed write
 	noteAfter     time.Time // of a failed note
 	postponedFrom time.Time
@@ -29,6 +30,19 @@ type pace struct {
 }
 
 func (p *pace) postponed() bool { return !p.postponedFrom.IsZero() }
+
+// stallLimit is how long one write or sync may take before the disk counts as failing.
+const stallLimit = 5 * time.Second
+
+func (p *pace) stall() error {
+	switch {
+	case !p.writingSince.IsZero() && time.Since(p.writingSince) > stallLimit:
+		return fmt.Errorf("the disk has not finished a write for over %v", stallLimit)
+	case p.syncing && time.Since(p.syncStarted) > stallLimit:
+		return fmt.Errorf("the disk has not finished a sync for over %v", stallLimit)
+	}
+	return nil
+}
 
 type task uint8
 
@@ -170,6 +184,7 @@ func (l *Log) writeTaken() bool {
 		l.taken, l.pending = l.pending, l.taken
 	}
 	incr, next, from := l.incr, l.next, l.written
+	l.pace.writingSince = time.Now()
 	l.mu.Unlock()
 
 	grown, err := l.writeSpans(incr, from)
@@ -193,6 +208,7 @@ func (l *Log) writeTaken() bool {
 
 	now := time.Now()
 	l.mu.Lock()
+	l.pace.writingSince = time.Time{}
 	failedBefore := l.writeFault != nil
 	if err != nil {
 		l.status.WriteErrors++

@@ -3,6 +3,7 @@ package proxy
 import (
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -186,4 +187,43 @@ func TestALongStallBoundsMemoryAndLosesNothing(t *testing.T) {
 	if dirty := r.server.Report().Writes[shadow.Dirty]; dirty != writes+1 {
 		t.Errorf("%d writes are counted", dirty)
 	}
+}
+
+func TestAStallOfSecondsRefusesWrites(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, nil)
+	c := r.client()
+	release := r.stall(faultfs.Sync)
+	acknowledged := 0
+	redistest.Eventually(t, "writes are refused", func() bool {
+		reply := c.Do("INCR", "n")
+		if !reply.IsError() {
+			acknowledged++
+		}
+		return reply.HasCode("MISCONF") && strings.Contains(reply.Text(), "has not finished a sync")
+	})
+	c.Must("GET", "n")
+	release()
+	redistest.Eventually(t, "writes are taken again", func() bool { return !c.Do("INCR", "n").IsError() })
+	r.executed("n", strconv.Itoa(acknowledged+1))
+	r.logEqualsBackend()
+}
+
+func TestABackendThatRestartsWhileTheDiskIsFullIsRestoredAfterwards(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, nil)
+	r.client().Must("SET", "k", "v")
+	var refusals atomic.Int64
+	r.disk.SetHook(func(op faultfs.Op) error {
+		if op.Kind == faultfs.Create {
+			refusals.Add(1)
+			return syscall.ENOSPC
+		}
+		return nil
+	})
+	r.backend.Restart()
+	redistest.Eventually(t, "it has tried twice", func() bool { return refusals.Load() >= 2 })
+	r.disk.SetHook(nil)
+	r.executed("k", "v")
+	redistest.Eventually(t, "the proxy is ready", r.server.Ready)
 }

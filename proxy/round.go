@@ -25,6 +25,9 @@ func (s *Server) round() {
 	}
 	s.commit()
 	s.logErr = s.log.Err()
+	if s.logErr == nil && s.diskTrouble {
+		s.logErr = s.log.Status().Err
+	}
 	s.backlogged = s.logErr == nil && s.log.Backlog() > maxBacklog
 	for more := true; more; more = s.resumable.len() > 0 || s.waitersAreDue() {
 		s.serveWaiters()
@@ -121,6 +124,7 @@ func (s *Server) tick() {
 }
 
 func (s *Server) cron() {
+	s.diskTrouble = s.log.Status().Err != nil
 	s.closeIdleLanes()
 	s.keepLinksAlive()
 	s.watchSlowScript()

@@ -67,6 +67,7 @@ type Server struct {
 	held      []*client      // have output that waits for the log
 
 	logErr        error // why writes get MISCONF
+	diskTrouble   bool  // at the last tick, which also notices a stall
 	backlogged    bool  // the disk is too far behind to admit writes
 	rereading     bool
 	jobs          jobs

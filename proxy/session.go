@@ -6,6 +6,7 @@ import (
 	"io"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/aofproxy/aofproxy/internal/backend"
@@ -83,7 +84,7 @@ func ask[T any](s *Server, question func(*session) (T, error), use func(T)) {
 // of them ends in a way that needs a human.
 func (s *Server) keepBackend(settings config.Settings) error {
 	keyspace := s.load()
-	for {
+	for served := false; ; {
 		connected, err := backend.Connect(s.life, settings.Backend, settings.Persistence.Dir, s.logger)
 		if err != nil {
 			return err
@@ -94,10 +95,21 @@ func (s *Server) keepBackend(settings config.Settings) error {
 		b.untune()
 		b.Close()
 		s.log.StopRewrite()
-		if !errors.Is(err, backend.ErrGone) || s.life.Err() != nil {
+		served = served || ks != nil
+		switch {
+		case s.life.Err() != nil:
+			return err
+		case errors.Is(err, backend.ErrGone):
+			s.logger.Warn().Err(err).Msg("lost the backend; clients get LOADING until it is back")
+		case served && (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EIO)):
+			s.logger.Error().Err(err).Msg("the disk fails; clients get LOADING until it recovers")
+			select {
+			case <-s.life.Done():
+			case <-time.After(time.Second):
+			}
+		default:
 			return err
 		}
-		s.logger.Warn().Err(err).Msg("lost the backend; clients get LOADING until it is back")
 		if b.tainted {
 			keyspace = s.load()
 		} else if ks != nil {

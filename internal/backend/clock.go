@@ -34,11 +34,13 @@ func (m sample) offset() Offset { return Offset{m.theirs - m.answered, m.theirs 
 // clock has stepped, if it did so in a way that the shadow cannot follow: against
 // ours, which misdates TTLs, or backwards with ours, which revives expired keys.
 func (o Offset) follow(last, next sample) (_ Offset, step int64) {
-	seen := next.offset()
-	if gap := max(seen.Least-o.Most, o.Least-seen.Most); gap > largestDrift {
+	seen, elapsed := next.offset(), (next.began - last.ended).Milliseconds()
+	// NTP slews a clock by up to one part in two thousand.
+	limit := largestDrift + elapsed/1000
+	if gap := max(seen.Least-o.Most, o.Least-seen.Most); gap > limit {
 		return seen, seen.Least - o.Least
 	}
-	if back := last.theirs + (next.began - last.ended).Milliseconds() - next.theirs; back > largestDrift {
+	if back := last.theirs + elapsed - next.theirs; back > limit {
 		return o, -back
 	}
 	if seen.Least > o.Most || seen.Most < o.Least {
@@ -54,6 +56,7 @@ type clock struct {
 	reached atomic.Int64
 	origin  time.Time
 	last    sample
+	step    int64
 }
 
 func (k *clock) sample(c *Conn) (sample, error) {
@@ -94,42 +97,55 @@ func (s *Session) Offset() Offset { return *s.clock.offset.Load() }
 // Reached returns a recent time that the backend's clock is known to have shown.
 func (s *Session) Reached() int64 { return s.clock.reached.Load() }
 
-// now is the earliest time that the backend's clock may show.
-func (s *Session) now() time.Time {
+// Now is the earliest time that the backend's clock may show.
+func (s *Session) Now() time.Time {
 	return time.Now().Add(time.Duration(s.Offset().Least) * time.Millisecond)
 }
 
 // FollowClock samples the backend's clock until ctx ends. After a step it returns
 // ErrGone, since only the backend knows which keys that has kept or ended.
 func (s *Session) FollowClock(ctx context.Context) error {
-	k := &s.clock
 	return s.call(ctx, func(ctx context.Context) error {
 		for {
 			if err := sleep(ctx, clockPeriod); err != nil {
 				return err
 			}
-			var next sample
-			var refused error
-			err := s.control.run(ctx, func(c *Conn) (err error) {
-				// A refusal, as during a long script, only leaves a gap.
-				if next, refused = k.sample(c); errors.Is(refused, ErrGone) {
-					return refused
-				}
-				return nil
-			})
-			if err != nil {
+			if err := s.control.run(ctx, s.checkClock); err != nil {
 				return err
 			}
-			if refused != nil {
-				continue
+			if err := s.clock.stepped(); err != nil {
+				return err
 			}
-			offset, step := s.Offset().follow(k.last, next)
-			if step != 0 {
-				return fmt.Errorf("%w: its clock has stepped by %v", ErrGone, time.Duration(step)*time.Millisecond)
-			}
+		}
+	})
+}
+
+// checkClock takes a sample. Its finding is left for stepped, since an error
+// here would only have the connection dialled again.
+func (s *Session) checkClock(c *Conn) error {
+	k := &s.clock
+	next, err := k.sample(c)
+	switch {
+	case errors.Is(err, ErrGone):
+		return err
+	case errors.Is(err, errNotNow):
+	case err != nil:
+		s.waiting.Warn().Err(err).Msg("cannot read the backend's clock, and would miss a jump of it")
+		k.reached.Store(s.Now().UnixMilli())
+	default:
+		var offset Offset
+		if offset, k.step = s.Offset().follow(k.last, next); k.step == 0 {
 			k.last = next
 			k.offset.Store(&offset)
 			k.reached.Store(next.theirs)
 		}
-	})
+	}
+	return nil
+}
+
+func (k *clock) stepped() error {
+	if k.step == 0 {
+		return nil
+	}
+	return fmt.Errorf("%w: its clock has stepped by %v", ErrGone, time.Duration(k.step)*time.Millisecond)
 }

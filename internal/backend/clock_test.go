@@ -22,6 +22,7 @@ func TestOnlyAStepThatCanMisleadTheShadowCounts(t *testing.T) {
 		"nothing":               {at(100, 0, 0), false, Offset{}},
 		"a slow reply":          {slow, false, Offset{}},
 		"drift":                 {at(100, 0, 10), false, Offset{9, 12}},
+		"drift over a long gap": {at(600_000, 0, 300), false, Offset{299, 302}},
 		"both forward":          {at(100, hour, hour), false, Offset{}},
 		"both back":             {next: at(100, -hour, -hour), steps: true},
 		"the backend's forward": {next: at(100, 0, hour), steps: true},

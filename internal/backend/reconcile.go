@@ -1,6 +1,7 @@
 package backend
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -76,6 +77,10 @@ func (r *reconciler) run(ctx context.Context) error {
 	if err := r.data.run(ctx, checkReadable); err != nil {
 		return err
 	}
+	// Loading the log may have taken long.
+	if err := r.data.run(ctx, r.clock.set); err != nil {
+		return err
+	}
 	if now.recorded {
 		if err := r.fence(ctx); err != nil {
 			return err
@@ -93,11 +98,11 @@ func (r *reconciler) run(ctx context.Context) error {
 		}
 		// The backend may have lost its data since it was measured, and what
 		// replaces the log is the copy. So the copy is what must be judged.
-		held = liveSize(copied, r.now())
+		held = liveSize(copied, r.Now())
 		next = r.decideWith(&now, held)
 	}
 	if next == logWins || next == backendWins {
-		r.log.Warn().Stringer("on-conflict", r.choice).Stringer("log", liveSize(r.ks, r.now())).Stringer("backend", held).
+		r.log.Warn().Stringer("on-conflict", r.choice).Stringer("log", liveSize(r.ks, r.Now())).Stringer("backend", held).
 			Msg("CONFLICT settled by --on-conflict=" + r.choice.String() + ": " + now.conflict() +
 				". The losing data is kept in history/. Remove the setting now, or it will settle the next conflict unasked")
 	}
@@ -124,7 +129,7 @@ func (r *reconciler) run(ctx context.Context) error {
 
 // decideWith completes the situation with the data on both sides.
 func (r *reconciler) decideWith(now *situation, held size) action {
-	at := r.now()
+	at := r.Now()
 	if now.recorded {
 		// This backend is right to have expired keys that the log still gives a moment.
 		at = at.Add(shadow.MaxSlack * time.Millisecond)
@@ -138,7 +143,7 @@ func (r *reconciler) adopt(ctx context.Context, copied *shadow.Keyspace, keep bo
 		return fmt.Errorf("writing the backend's data to the log: %w", err)
 	}
 	r.ks = copied
-	z := liveSize(copied, r.now())
+	z := liveSize(copied, r.Now())
 	r.log.Info().Int("keys", z.keys).Int("libraries", z.libraries).Msg("adopted the backend's data")
 	return r.wrapLibraries(ctx)
 }
@@ -158,6 +163,10 @@ func (r *reconciler) restore(ctx context.Context, held size) error {
 	z, err := r.push(ctx, r.ks, served, r.progress)
 	if err != nil {
 		return fmt.Errorf("restoring the log into the backend: %w", err)
+	}
+	// By a clock that has stepped since, the wrong keys were left out as expired.
+	if err := cmp.Or(r.data.run(ctx, r.checkClock), r.clock.stepped()); err != nil {
+		return err
 	}
 	if err := r.store.Bind(r.runID, false); err != nil {
 		return err
@@ -179,7 +188,7 @@ func (r *reconciler) refuse(ctx context.Context, now situation) error {
 			"Start once with --on-conflict=log, which saves the backend's data in history/, or give the backend a new --dir to keep what it holds"
 	}
 	return fmt.Errorf("conflict: %s. The log holds %s; the backend at %s holds %s. Nothing was changed. %s",
-		now.conflict(), liveSize(r.ks, r.now()), r.endpoint, held, remedy)
+		now.conflict(), liveSize(r.ks, r.Now()), r.endpoint, held, remedy)
 }
 
 // measure sizes the backend's data. Unless exact, the count of keys is only

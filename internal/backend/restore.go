@@ -72,7 +72,7 @@ const served, unserved use = true, false
 
 // push writes the live data of ks into the empty backend, and returns its size.
 func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, progress Progress) (z size, err error) {
-	snap := ks.Snapshot(s.now().UnixMilli())
+	snap := ks.Snapshot(s.Now().UnixMilli())
 	defer snap.Close()
 	err = s.data.once(ctx, func(c *Conn) error {
 		before, err := c.info()

@@ -27,7 +27,7 @@ type Restored struct {
 	// LastWrite is the time of the last write that was included.
 	LastWrite Instant `json:"last_write"`
 	Keys      int     `json:"keys"`
-	// Expired counts the keys that lived at that time and have expired since.
+	// Expired counts the keys whose deadline has passed by this machine's clock.
 	Expired   int `json:"expired"`
 	Libraries int `json:"libraries"`
 	// Torn is the unfinished end of the log, which was left out.
@@ -45,14 +45,8 @@ func Restore(ctx context.Context, dir config.Persistence, until time.Time, targe
 	if err != nil {
 		return nil, err
 	}
+	// Expired keys stay, with their deadlines: the server that loads them knows the time.
 	ks, now := reading.Keyspace, time.Now()
-	asOf := now
-	if !until.IsZero() {
-		asOf = until
-	}
-	for ks.Expire(asOf.UnixMilli()) {
-		ks.Records()
-	}
 	r := &Restored{OK: true, Source: reading.Span.Path, Target: name, Until: Instant(until), LastWrite: Instant(reading.Span.To)}
 	r.Torn = damageOf(reading.Damage)
 	r.Keys, r.Libraries = ks.Live(now.UnixMilli())
@@ -147,6 +141,6 @@ func (r *Restored) WriteText(w io.Writer) {
 		printf(w, "left out %s", r.Torn)
 	}
 	if r.Expired > 0 {
-		printf(w, "%d more keys have expired since then, and no server will show them", r.Expired)
+		printf(w, "%d more keys are past their deadline", r.Expired)
 	}
 }

@@ -64,7 +64,7 @@ func Verify(ctx context.Context, dir config.Persistence, server config.Endpoint,
 	if err != nil {
 		return nil, err
 	}
-	now := time.Now().UnixMilli()
+	now := session.Now().UnixMilli()
 	v := &Verified{Differences: []difference{}}
 	v.LogKeys, _ = reading.Keyspace.Live(now)
 	v.BackendKeys, _ = held.Live(now)
@@ -131,7 +131,7 @@ func lookAgain(ctx context.Context, dir config.Persistence, session *backend.Ses
 	differentLibraries := reading.Keyspace.CompareLibraries(libraries)
 
 	var left []suspect
-	now := time.Now().UnixMilli()
+	now := session.Now().UnixMilli()
 	for i, s := range suspects {
 		stood := !allWritten && !written[s.Name]
 		if s.Library {

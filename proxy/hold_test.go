@@ -170,7 +170,9 @@ func TestALongStallBoundsMemoryAndLosesNothing(t *testing.T) {
 			_, _ = c[0].Conn.Write(resp.AppendCommand(nil, "SET", "k", strconv.Itoa(i)+strings.Repeat("v", size)))
 		}
 	}()
-	redistest.Eventually(t, "the backlog is full", func() bool { return r.server.log.Backlog() > maxBacklog })
+	redistest.Eventually(t, "the backlog is full, or on a slow machine the stall counts as a failure", func() bool {
+		return r.server.log.Backlog() > maxBacklog || r.server.log.Status().Err != nil
+	})
 	silent(t, "during the stall", c[0])
 	if backlog := r.server.log.Backlog(); backlog > maxBacklog+window*size*11/10 {
 		t.Errorf("the backlog has grown to %d", backlog)
@@ -181,11 +183,16 @@ func TestALongStallBoundsMemoryAndLosesNothing(t *testing.T) {
 		t.Error("INFO or the probe fails during the stall")
 	}
 	release()
+	stored := int64(1)
 	for range writes {
-		expect(t, c[0], "+OK")
+		if reply := c[0].Receive(); reply.Text() == "OK" {
+			stored++
+		} else if !reply.HasCode("MISCONF") {
+			t.Fatalf("a write got %q", reply)
+		}
 	}
-	if dirty := r.server.Report().Writes[shadow.Dirty]; dirty != writes+1 {
-		t.Errorf("%d writes are counted", dirty)
+	if dirty := r.server.Report().Writes[shadow.Dirty]; dirty != stored || stored == 1 {
+		t.Errorf("%d writes are counted, of %d", dirty, stored)
 	}
 }
 

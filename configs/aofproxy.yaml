@@ -11,6 +11,8 @@ listen: 127.0.0.1:6380
 
 # /metrics, /healthz and /readyz. "" turns them off.
 metrics-listen: 127.0.0.1:9121
+# Also serve Go's profiles there, under /debug/pprof/.
+pprof: no
 
 # --- Backend ---
 

@@ -5,6 +5,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/aofproxy/aofproxy/internal/config"
+	"github.com/aofproxy/aofproxy/internal/latency"
 	"github.com/aofproxy/aofproxy/internal/report"
 	"github.com/aofproxy/aofproxy/internal/shadow"
 )
@@ -24,7 +26,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 		prometheus.Labels{"version": c.version, "goversion": runtime.Version()})
 	out.flag("ready", "Whether clients are served from complete data.", c.source.Ready())
 	out.flag("backend_up", "Whether the proxy is connected to its backend.", r.BackendUp)
-	out.send(prometheus.GaugeValue, "loading_progress_ratio", "How far the running load, restore or adoption has got.", r.Progress.Ratio(), nil)
+	out.measure("loading_progress_ratio", "How far the running load, restore or adoption has got.", r.Progress.Ratio())
 
 	out.gauge("clients", "Connected clients.", r.Clients)
 	out.counter("connections_total", "Client connections accepted.", r.Connections)
@@ -54,6 +56,20 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.gauge("log_base_size_bytes", "Size of the log after the last rewrite, from which growth is measured.", log.BaseSize)
 	out.gauge("log_unwritten_bytes", "Records that have not reached the kernel.", int64(log.Appended-log.Written))
 	out.gauge("log_unsynced_bytes", "Records that have not reached the disk.", int64(log.Appended-log.Synced))
+	out.measure("log_unsynced_seconds", "Age of the oldest record that has not reached the disk.", log.Unsynced.Seconds())
+	out.measure("log_growth_ratio", "Growth of the log over its base size; 1 is 100%.", max(0, float64(log.CurrentSize-log.BaseSize))/float64(max(log.BaseSize, 1)))
+	out.histogram("log_write_duration_seconds", "Time of one write to the log.", log.WriteTimes)
+	out.histogram("fsync_duration_seconds", "Time of one sync of the log.", log.FsyncTimes)
+	out.histogram("reply_hold_duration_seconds", "Time for which the replies to a batch of writes were held.", r.HoldTimes)
+	out.gauge("disk_free_bytes", "Space left on the data folder's file system.", r.DiskFree)
+	out.gauge("disk_size_bytes", "Size of the data folder's file system.", r.DiskSize)
+	for _, policy := range []config.Fsync{config.FsyncAlways, config.FsyncEverysec, config.FsyncNo} {
+		var inForce float64
+		if policy == r.Fsync {
+			inForce = 1
+		}
+		out.send(prometheus.GaugeValue, "fsync_policy", "1 for the appendfsync in force.", inForce, prometheus.Labels{"policy": policy.String()})
+	}
 	out.flag("log_failing", "Whether writes are refused with MISCONF.", log.Err != nil)
 	out.counter("log_repairs_total", "Torn tails that were cut off at start.", log.Repairs)
 	out.counter("fsyncs_total", "Syncs of the log.", log.Fsyncs)
@@ -63,6 +79,12 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.flag("rewrite_in_progress", "Whether a rewrite is running.", log.Rewriting)
 	out.counter("rewrites_total", "Rewrites that succeeded.", log.Rewrites)
 	out.counter("rewrite_failures_total", "Rewrites that failed.", log.RewriteFailures)
+	out.measure("rewrite_last_duration_seconds", "Time that the last rewrite took.", log.LastRewriteTook.Seconds())
+	out.gauge("rewrite_last_success_timestamp_seconds", "When the last rewrite succeeded, or 0.", max(log.LastRewrite.Unix(), 0))
+	out.flag("rewrite_failing", "Whether the last rewrite failed.", log.LastRewriteFailed)
+	out.measure("snapshot_last_duration_seconds", "Time that the last snapshot took.", log.Save.LastTook.Seconds())
+	out.gauge("snapshot_last_success_timestamp_seconds", "As LASTSAVE: when the last snapshot succeeded, or the proxy started.", max(log.Save.LastSuccess.Unix(), 0))
+	out.flag("snapshot_failing", "Whether the last snapshot failed.", log.Save.LastErr != nil)
 	out.flag("snapshot_in_progress", "Whether a snapshot is being saved.", log.Save.Running)
 	out.counter("snapshots_total", "Snapshots that were saved.", log.Save.Succeeded)
 	out.counter("snapshot_failures_total", "Snapshots that failed.", log.Save.Failed)
@@ -74,8 +96,21 @@ func (s sink) send(kind prometheus.ValueType, name, help string, value float64, 
 	s <- prometheus.MustNewConstMetric(prometheus.NewDesc("aofproxy_"+name, help, nil, labels), kind, value)
 }
 
-func (s sink) gauge(name, help string, n int64) {
-	s.send(prometheus.GaugeValue, name, help, float64(n), nil)
+func (s sink) measure(name, help string, value float64) {
+	s.send(prometheus.GaugeValue, name, help, value, nil)
+}
+
+func (s sink) gauge(name, help string, n int64) { s.measure(name, help, float64(n)) }
+
+func (s sink) histogram(name, help string, h latency.Histogram) {
+	var count uint64
+	buckets := map[float64]uint64{}
+	for i, n := range h.Counts {
+		if count += n; i < len(latency.Bounds) {
+			buckets[latency.Bounds[i].Seconds()] = count
+		}
+	}
+	s <- prometheus.MustNewConstHistogram(prometheus.NewDesc("aofproxy_"+name, help, nil, nil), count, h.Sum.Seconds(), buckets)
 }
 
 func (s sink) counter(name, help string, n int64) {

@@ -4,6 +4,7 @@ package metrics
 import (
 	"io"
 	"net/http"
+	"net/http/pprof"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -20,7 +21,8 @@ type Source interface {
 
 // Handler serves /metrics, /healthz and /readyz. The process is healthy for as
 // long as it answers, so that no probe kills a long restore.
-func Handler(source Source, version string) http.Handler {
+// With profiles, it serves /debug/pprof/ too.
+func Handler(source Source, version string, profiles bool) http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(
 		collectors.NewGoCollector(),
@@ -39,5 +41,11 @@ func Handler(source Source, version string) http.Handler {
 		}
 		_, _ = io.WriteString(w, "ok\n")
 	})
+	if profiles {
+		// Not cmdline, which may hold a password.
+		mux.HandleFunc("GET /debug/pprof/", pprof.Index)
+		mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
+		mux.HandleFunc("GET /debug/pprof/trace", pprof.Trace)
+	}
 	return mux
 }

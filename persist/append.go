@@ -2,6 +2,7 @@ package persist
 
 import (
 	"iter"
+	"time"
 
 	"github.com/aofproxy/aofproxy/internal/config"
 )
@@ -52,6 +53,9 @@ func recycle(b []byte) []byte {
 func (l *Log) Append(records []byte, now int64) Position {
 	l.mu.Lock()
 	if len(records) > 0 {
+		if l.synced >= l.appended {
+			l.unsyncedSince = time.Now()
+		}
 		q := &l.pending
 		n := len(q.spans)
 		if n == 0 {

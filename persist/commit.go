@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"slices"
+	"time"
 )
 
 // commit is the change of a folder from one log to the next.
@@ -165,6 +166,9 @@ func (l *Log) promote(job *rewrite, c *commit) (retired *part) {
 	retired, l.incr, l.next = l.incr, job.next.part, nil
 	l.manifest, l.sealedSize, l.untidy, l.foreign = c.live, c.baseSize, false, place{}
 	l.status.BaseSize = l.size()
+	if began := time.UnixMilli(job.next.header.at); began.After(l.unsyncedSince) {
+		l.unsyncedSince = began
+	}
 	if job.bind != nil {
 		l.binding = *job.bind
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/aofproxy/aofproxy/internal/config"
+	"github.com/aofproxy/aofproxy/internal/latency"
 	"github.com/aofproxy/aofproxy/persist/vfs"
 )
 
@@ -49,6 +50,12 @@ type Status struct {
 	Rewriting, LastRewriteFailed bool
 	RewriteStarted               time.Time
 	LastRewriteTook              time.Duration
+
+	// LastRewrite is when the last one succeeded, or zero.
+	LastRewrite time.Time
+	// Unsynced is the age of the oldest record that is not on the disk.
+	Unsynced               time.Duration
+	WriteTimes, FsyncTimes latency.Histogram
 
 	Save SaveStatus
 	// Err is that of Log.Err, or says that the disk stalls.
@@ -98,6 +105,7 @@ type Log struct {
 	next                      *successor
 	sealedSize                int64 // of the files before incr
 	pace                      pace
+	unsyncedSince             time.Time
 	writeFault                *fault
 
 	// commandsOnly says that the data has had a value which RDB cannot hold.
@@ -234,6 +242,9 @@ func (l *Log) Status() Status {
 	s := l.status
 	s.Appended, s.Written, s.Synced = l.appended, l.written, l.synced
 	s.CurrentSize = l.size()
+	if l.synced < l.appended {
+		s.Unsynced = time.Since(l.unsyncedSince)
+	}
 	if l.pace.syncing {
 		s.PendingFsyncs = 1
 	}

@@ -213,7 +213,7 @@ func (l *Log) end(job *rewrite, err error) {
 	switch {
 	case counts && err == nil:
 		s.Rewrites++
-		s.LastRewriteTook = took
+		s.LastRewriteTook, s.LastRewrite = took, now
 	case counts:
 		s.RewriteFailures++
 		s.ConsecutiveRewriteFailures++

@@ -51,6 +51,8 @@ func (l *Log) scheduleSync(now time.Time) (due time.Time) {
 func (l *Log) syncWritten() {
 	l.mu.Lock()
 	target, parts := l.written, l.boundParts()
+	// What this sync leaves out is younger than the write that it ends with.
+	lastWrite := l.pace.lastWrite
 	ok := l.synced < target && l.distrust() == nil
 	l.mu.Unlock()
 
@@ -61,6 +63,9 @@ func (l *Log) syncWritten() {
 	l.mu.Lock()
 	if ok {
 		l.synced = max(l.synced, target)
+		if lastWrite.After(l.unsyncedSince) {
+			l.unsyncedSince = lastWrite
+		}
 	}
 	l.pace.syncing = false
 	if l.settings.Fsync == config.FsyncAlways {
@@ -82,9 +87,11 @@ func (l *Log) syncPart(p *part) error {
 		return distrust.err
 	}
 
+	began := time.Now()
 	err := p.file.Sync()
 
 	l.mu.Lock()
+	l.status.FsyncTimes.Observe(time.Since(began))
 	if err == nil {
 		l.status.Fsyncs++
 		p.synced = size

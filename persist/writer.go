@@ -208,6 +208,7 @@ func (l *Log) writeTaken() bool {
 
 	now := time.Now()
 	l.mu.Lock()
+	l.status.WriteTimes.Observe(now.Sub(l.pace.writingSince))
 	l.pace.writingSince = time.Time{}
 	failedBefore := l.writeFault != nil
 	if err != nil {

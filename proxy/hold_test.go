@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/aofproxy/aofproxy/internal/config"
 	"github.com/aofproxy/aofproxy/internal/faultfs"
@@ -233,4 +234,23 @@ func TestABackendThatRestartsWhileTheDiskIsFullIsRestoredAfterwards(t *testing.T
 	r.disk.SetHook(nil)
 	r.executed("k", "v")
 	redistest.Eventually(t, "the proxy is ready", r.server.Ready)
+}
+
+func TestTheReportSaysWhatAPowerLossWouldCost(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, always)
+	c := r.client()
+	release := r.stall(faultfs.Sync)
+	sent := time.Now()
+	c.Send("SET", "k", "v")
+	const stall = 300 * time.Millisecond
+	redistest.Eventually(t, "the write has aged", func() bool { return r.server.Report().Log.Unsynced > stall })
+	if got := r.server.Report(); got.Log.Unsynced > time.Since(sent) || got.Log.Synced == got.Log.Appended || got.DiskFree <= 0 {
+		t.Errorf("during the stall: %+v", got)
+	}
+	release()
+	expect(t, c, "+OK")
+	if got := r.server.Report(); got.Log.Unsynced != 0 || got.HoldTimes.Sum < stall || got.Log.FsyncTimes.Sum < stall/2 || got.Log.WriteTimes.Sum == 0 {
+		t.Errorf("after it: %+v", got)
+	}
 }

@@ -2,7 +2,9 @@ package proxy
 
 import (
 	"hash/maphash"
+	"time"
 
+	"github.com/aofproxy/aofproxy/internal/latency"
 	"github.com/aofproxy/aofproxy/persist"
 )
 
@@ -20,6 +22,9 @@ type ledger struct {
 	safe     seq // the log has released them
 
 	appended queue[logPoint]
+	// heldSince is when the first write after logged was answered.
+	heldSince time.Time
+	holdTimes latency.Histogram
 
 	// lastWrite holds the latest write to the keys that hash to each slot, in
 	// any database. A collision only makes a read wait longer.
@@ -33,8 +38,9 @@ type ledger struct {
 
 // logPoint says that the writes up to seq are safe once position is released.
 type logPoint struct {
-	seq      seq
-	position persist.Position
+	seq       seq
+	position  persist.Position
+	heldSince time.Time
 }
 
 func newLedger() *ledger { return &ledger{seed: maphash.MakeSeed()} }
@@ -95,11 +101,19 @@ func (l *ledger) lastChange(keys [][]byte) seq {
 	return latest
 }
 
+// answer notes that the writes up to last have been mirrored, or given up.
+func (l *ledger) answer(last seq) {
+	if l.answered == l.logged {
+		l.heldSince = time.Now()
+	}
+	l.answered = last
+}
+
 // log notes that the records of all answered writes end at position.
 func (l *ledger) log(position persist.Position) {
 	if l.logged < l.answered {
 		l.logged = l.answered
-		l.appended.push(logPoint{l.logged, position})
+		l.appended.push(logPoint{l.logged, position, l.heldSince})
 	}
 }
 
@@ -107,7 +121,9 @@ func (l *ledger) log(position persist.Position) {
 func (l *ledger) release(position persist.Position) bool {
 	before := l.safe
 	for l.appended.len() > 0 && l.appended.front().position <= position {
-		l.safe = l.appended.pop().seq
+		point := l.appended.pop()
+		l.safe = point.seq
+		l.holdTimes.Observe(time.Since(point.heldSince))
 	}
 	return l.safe > before
 }

@@ -48,7 +48,7 @@ func (l *link) closed(s *Server, _ gnet.Conn) {
 			for _, key := range lost {
 				s.shadow.Doubt(l.db, key, shadow.LostReply)
 			}
-			s.ledger.answered = s.ledger.sent
+			s.ledger.answer(s.ledger.sent)
 			s.turn.holder, s.turn.writes = nil, 0
 		}
 	})

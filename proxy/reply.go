@@ -102,7 +102,7 @@ func (s *Server) retire(l *link) {
 	p := l.pending.pop()
 	l.frames.discard(p.size)
 	if p.seq != 0 {
-		s.ledger.answered = p.seq
+		s.ledger.answer(p.seq)
 		s.turn.answered()
 	}
 	c := p.client

@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -27,10 +28,15 @@ func (s *Server) Report() report.Report {
 		case <-time.After(patience):
 		}
 	}
+	var r report.Report
 	if last := s.lastReport.Load(); last != nil {
-		return *last
+		r = *last
 	}
-	return report.Report{}
+	var disk syscall.Statfs_t
+	if syscall.Statfs(s.dir, &disk) == nil {
+		r.DiskFree, r.DiskSize = int64(disk.Bavail*uint64(disk.Bsize)), int64(disk.Blocks*uint64(disk.Bsize))
+	}
+	return r
 }
 
 func (s *Server) publishReport() {
@@ -44,6 +50,8 @@ func (s *Server) report() report.Report {
 		s.endSave()
 	}
 	return report.Report{
+		HoldTimes:      s.ledger.holdTimes,
+		Fsync:          s.settings.Persistence.Fsync,
 		UnsavedChanges: s.unsavedChanges(),
 		Counts:         s.counts,
 		BackendUp:      s.session != nil,

@@ -27,6 +27,7 @@ const drainTimeout = 5 * time.Second
 // Server is one proxy with its log.
 type Server struct {
 	logger   zerolog.Logger
+	dir      string
 	closeLog func() error
 	log      *persist.Log
 
@@ -91,6 +92,7 @@ func Open(settings config.Settings, logger zerolog.Logger) (*Server, error) {
 func open(settings config.Settings, logger zerolog.Logger, fs vfs.FS) (*Server, error) {
 	s := &Server{
 		settings: settings,
+		dir:      settings.Persistence.Dir,
 		origin:   time.Now(),
 		logger:   logger,
 		ledger:   newLedger(),

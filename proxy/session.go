@@ -256,6 +256,6 @@ func (s *Server) dropSession(cause error) {
 		s.resume(c)
 	}
 	// Nobody waits for the lost writes any more.
-	s.ledger.answered = s.ledger.sent
+	s.ledger.answer(s.ledger.sent)
 	s.ledger.log(s.appended)
 }

@@ -55,7 +55,7 @@ func serve(ctx context.Context, settings config.Settings) error {
 		if err != nil {
 			return fmt.Errorf("cannot listen on %s (see --metrics-listen): %w", settings.MetricsListen, err)
 		}
-		web := &http.Server{Handler: metrics.Handler(server, buildVersion()), ReadHeaderTimeout: 10 * time.Second}
+		web := &http.Server{Handler: metrics.Handler(server, buildVersion(), settings.Pprof), ReadHeaderTimeout: 10 * time.Second}
 		defer func() { _ = web.Close() }()
 		go func() { _ = web.Serve(listener) }()
 	}

@@ -118,6 +118,7 @@ func TestEverySettingFromEverySource(t *testing.T) {
 		{"client-query-buffer-limit", "3Gb", func(s *Settings) { s.QueryBufferLimit = 3 << 30 }},
 		{"client-output-buffer-limit", "4096", func(s *Settings) { s.OutputBufferLimit = 4096 }},
 		{"metrics-listen", "", func(s *Settings) { s.MetricsListen = "" }},
+		{"pprof", "yes", func(s *Settings) { s.Pprof = true }},
 		{"log-level", "Warning", func(s *Settings) { s.LogLevel = zerolog.WarnLevel }},
 		{"log-format", "Console", func(s *Settings) { s.LogFormat = "console" }},
 	}

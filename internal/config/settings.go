@@ -70,6 +70,7 @@ type Persistence struct {
 type Settings struct {
 	Listen        string
 	MetricsListen string // empty: no metrics or probes
+	Pprof         bool
 	Backend       Endpoint
 	OnConflict    Conflict
 	Persistence   Persistence

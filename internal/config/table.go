@@ -175,6 +175,11 @@ var table = []setting{
 		codec: field("host:port", func(s *Settings) *string { return &s.MetricsListen }, parseOptionalAddress, verbatim),
 	},
 	{
+		name: "pprof", preset: "no",
+		help:  "serve Go's profiles under /debug/pprof/ at metrics-listen",
+		codec: yesNo(func(s *Settings) *bool { return &s.Pprof }),
+	},
+	{
 		name: "log-level", preset: "info",
 		help:  "trace, debug, info, warn or error",
 		codec: field("level", func(s *Settings) *zerolog.Level { return &s.LogLevel }, parseLogLevel, zerolog.Level.String),

@@ -2,6 +2,8 @@
 package report
 
 import (
+	"github.com/aofproxy/aofproxy/internal/config"
+	"github.com/aofproxy/aofproxy/internal/latency"
 	"github.com/aofproxy/aofproxy/internal/shadow"
 	"github.com/aofproxy/aofproxy/persist"
 )
@@ -17,6 +19,11 @@ type Report struct {
 	// Shadow's counters run from the start of the process, across restores.
 	Shadow   shadow.Stats
 	Progress Progress
+	Fsync    config.Fsync
+	// HoldTimes has, for each batch of writes, how long its first reply was held.
+	HoldTimes latency.Histogram
+	// DiskFree and DiskSize describe the data folder's file system, and are 0 if it does not say.
+	DiskFree, DiskSize int64
 }
 
 // Counts only grow.

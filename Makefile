@@ -3,6 +3,8 @@
 # make crash KILLS=1000 SEED=1           random kill -9 under load, with the histories checked
 # make fuzz FUZZTIME=2m                  every fuzz target in turn, each for that long
 # make build                             bin/aofproxy
+# make dist                              release archives and checksums, in dist/
+# make test-deploy                       the chart, the image and the monitoring; see docs/kubernetes.md
 # make lint                              gofmt, go vet and golangci-lint
 
 GO      ?= go
@@ -16,7 +18,7 @@ FUZZTIME ?= 2m
 # The race detector needs cgo, and so a C compiler. RACE= turns it off.
 RACE ?= $(shell GO="$(GO)" scripts/race-flag.sh)
 
-.PHONY: build run test crash fuzz lint redis clean
+.PHONY: dist test-deploy build run test crash fuzz lint redis clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags "-X main.version=$(VERSION)" -o bin/aofproxy ./cmd/aofproxy
@@ -46,6 +48,12 @@ fuzz:
 		done; \
 	done
 
+test-deploy: redis
+	$(GO) -C deploy/test test -count=1 -timeout 30m ./... $(ARGS)
+
+dist:
+	GO="$(GO)" scripts/dist.sh $(VERSION)
+
 lint:
 	@GO="$(GO)" scripts/lint.sh
 
@@ -53,4 +61,4 @@ redis:
 	@scripts/ensure-redis.sh >/dev/null
 
 clean:
-	rm -rf bin
+	rm -rf bin dist

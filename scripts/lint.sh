@@ -38,4 +38,7 @@ if ! find_linter; then
 	linter=bin/golangci-lint
 fi
 echo "golangci-lint"
+linter=$(command -v "$linter")
+case $linter in /*) ;; *) linter=$PWD/$linter ;; esac
 "$linter" run --allow-parallel-runners ./...
+(cd deploy/test && "$go" vet ./... && "$linter" run --allow-parallel-runners ./...)

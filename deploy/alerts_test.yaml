@@ -1,0 +1,137 @@
+# promtool test rules deploy/alerts_test.yaml
+# In each case the instance "bad" fires the alert, and "good" does not.
+rule_files:
+  - ../helm/aofproxy/files/alerts.yaml
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="aofproxy",instance="bad"}', values: '0x30'}
+      - {series: 'up{job="aofproxy",instance="good"}', values: '1x30'}
+      - {series: 'aofproxy_build_info{job="aofproxy",instance="bad"}', values: '1 _x29'}
+      - {series: 'aofproxy_build_info{job="aofproxy",instance="good"}', values: '1x30'}
+    alert_rule_test:
+      - alertname: AofproxyDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: aofproxy, instance: bad, severity: critical}
+            exp_annotations:
+              summary: aofproxy bad does not answer scrapes
+              runbook: docs/runbook.md#aofproxydown
+  - interval: 1m
+    input_series:
+      - {series: 'aofproxy_backend_up{job="aofproxy",instance="bad"}', values: '0x30'}
+      - {series: 'aofproxy_backend_up{job="aofproxy",instance="good"}', values: '1x30'}
+    alert_rule_test:
+      - alertname: AofproxyBackendDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: aofproxy, instance: bad, severity: critical}
+            exp_annotations:
+              summary: aofproxy bad has no backend
+              runbook: docs/runbook.md#aofproxybackenddown
+  - interval: 1m
+    input_series:
+      - {series: 'aofproxy_ready{job="aofproxy",instance="bad"}', values: '0x30'}
+      - {series: 'aofproxy_ready{job="aofproxy",instance="good"}', values: '0x30'}
+      - {series: 'aofproxy_backend_up{job="aofproxy",instance="bad"}', values: '1x30'}
+      - {series: 'aofproxy_backend_up{job="aofproxy",instance="good"}', values: '1x30'}
+      - {series: 'aofproxy_loading_progress_ratio{job="aofproxy",instance="bad"}', values: '0.5x30'}
+      - {series: 'aofproxy_loading_progress_ratio{job="aofproxy",instance="good"}', values: '0+0.01x30'}
+    alert_rule_test:
+      - alertname: AofproxyLoadingStalled
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: aofproxy, instance: bad, severity: critical}
+            exp_annotations:
+              summary: aofproxy bad is loading and makes no progress
+              runbook: docs/runbook.md#aofproxyloadingstalled
+  - interval: 1m
+    input_series:
+      - {series: 'aofproxy_log_failing{job="aofproxy",instance="bad"}', values: '1x30'}
+      - {series: 'aofproxy_log_failing{job="aofproxy",instance="good"}', values: '0x30'}
+    alert_rule_test:
+      - alertname: AofproxyWritesRefused
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: aofproxy, instance: bad, severity: critical}
+            exp_annotations:
+              summary: aofproxy bad cannot write its log, and refuses writes
+              runbook: docs/runbook.md#aofproxywritesrefused
+  - interval: 1m
+    input_series:
+      - {series: 'aofproxy_log_unsynced_seconds{job="aofproxy",instance="bad"}', values: '30x30'}
+      - {series: 'aofproxy_log_unsynced_seconds{job="aofproxy",instance="good"}', values: '30x30'}
+      - {series: 'aofproxy_fsync_policy{job="aofproxy",instance="bad",policy="everysec"}', values: '1x30'}
+      - {series: 'aofproxy_fsync_policy{job="aofproxy",instance="good",policy="everysec"}', values: '0x30'}
+    alert_rule_test:
+      - alertname: AofproxyUnsyncedWrites
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: aofproxy, instance: bad, severity: warning}
+            exp_annotations:
+              summary: aofproxy bad has writes that have waited over 10 s for the disk
+              runbook: docs/runbook.md#aofproxyunsyncedwrites
+  - interval: 1m
+    input_series:
+      - {series: 'aofproxy_disk_free_bytes{job="aofproxy",instance="bad"}', values: '300x30'}
+      - {series: 'aofproxy_disk_free_bytes{job="aofproxy",instance="good"}', values: '600x30'}
+      - {series: 'aofproxy_log_size_bytes{job="aofproxy",instance="bad"}', values: '400x30'}
+      - {series: 'aofproxy_log_size_bytes{job="aofproxy",instance="good"}', values: '400x30'}
+      - {series: 'aofproxy_disk_size_bytes{job="aofproxy",instance="bad"}', values: '1000x30'}
+      - {series: 'aofproxy_disk_size_bytes{job="aofproxy",instance="good"}', values: '1000x30'}
+    alert_rule_test:
+      - alertname: AofproxyDiskFilling
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: aofproxy, instance: bad, severity: warning}
+            exp_annotations:
+              summary: aofproxy bad may lack the room for its next rewrite
+              runbook: docs/runbook.md#aofproxydiskfilling
+  - interval: 1m
+    input_series:
+      - {series: 'aofproxy_rewrite_failing{job="aofproxy",instance="bad"}', values: '1x30'}
+      - {series: 'aofproxy_rewrite_failing{job="aofproxy",instance="good"}', values: '0x30'}
+    alert_rule_test:
+      - alertname: AofproxyRewriteFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: aofproxy, instance: bad, severity: warning}
+            exp_annotations:
+              summary: aofproxy bad cannot rewrite its log
+              runbook: docs/runbook.md#aofproxyrewritefailing
+  - interval: 1m
+    input_series:
+      - {series: 'aofproxy_snapshot_failing{job="aofproxy",instance="bad"}', values: '1x30'}
+      - {series: 'aofproxy_snapshot_failing{job="aofproxy",instance="good"}', values: '0x30'}
+    alert_rule_test:
+      - alertname: AofproxySnapshotFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: aofproxy, instance: bad, severity: warning}
+            exp_annotations:
+              summary: aofproxy bad cannot save a snapshot
+              runbook: docs/runbook.md#aofproxysnapshotfailing
+  - interval: 1m
+    input_series:
+      - {series: 'aofproxy_audit_findings_total{job="aofproxy",instance="bad",kind="value"}', values: '0+1x30'}
+      - {series: 'aofproxy_audit_findings_total{job="aofproxy",instance="good",kind="value"}', values: '5x30'}
+    alert_rule_test:
+      - alertname: AofproxyWritesBypassed
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: aofproxy, instance: bad, severity: warning}
+            exp_annotations:
+              summary: aofproxy bad found writes that went past it
+              runbook: docs/runbook.md#aofproxywritesbypassed
+  - interval: 1m
+    input_series:
+      - {series: 'aofproxy_doubts_total{job="aofproxy",instance="bad",cause="unmirrored"}', values: '0+12000x30'}
+      - {series: 'aofproxy_doubts_total{job="aofproxy",instance="good",cause="unmirrored"}', values: '0+60x30'}
+    alert_rule_test:
+      - alertname: AofproxyFrequentDoubt
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: aofproxy, instance: bad, severity: warning}
+            exp_annotations:
+              summary: aofproxy bad pauses writes to read back over 100 keys a second
+              runbook: docs/runbook.md#aofproxyfrequentdoubt

@@ -1,0 +1,5 @@
+apiVersion: 1
+providers:
+  - name: aofproxy
+    options:
+      path: /var/lib/grafana/dashboards

@@ -150,7 +150,7 @@ func (f *commandError) Error() string { return "a command was not accepted" }
 
 // explain turns a failure into an error that names the key and the cause.
 func (s *Session) explain(ctx context.Context, f *commandError) error {
-	args := resp.Split(f.frame, nil)
+	args := unsqueezed(resp.Split(f.frame, nil))
 	name, subject := describeCommand(f.db, args)
 	if f.broke != nil {
 		if len(f.frame) <= smallestLimit || !errors.Is(f.broke, ErrGone) {

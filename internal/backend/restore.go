@@ -79,7 +79,13 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, progress
 		if err != nil {
 			return err
 		}
-		if z, err = pushSnapshot(c, snap, u, progress); err != nil {
+		var limit int64
+		if u == served {
+			if limit, err = squeezeLimit(c, before); err != nil {
+				return err
+			}
+		}
+		if z, err = pushSnapshot(c, snap, u, limit, progress); err != nil {
 			return err
 		}
 		after, err := c.info()
@@ -104,8 +110,9 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, progress
 	return z, err
 }
 
-func pushSnapshot(c *Conn, snap *shadow.Snapshot, u use, progress Progress) (size, error) {
-	w := restorer{pipe: newPipeline(c), use: u}
+func pushSnapshot(c *Conn, snap *shadow.Snapshot, u use, limit int64, progress Progress) (size, error) {
+	pipe := newPipeline(c)
+	w := restorer{pipe: pipe, data: squeezer{pipe: pipe, limit: limit}, use: u}
 	z, err := w.addSnapshot(snap, progress)
 	if failure := w.pipe.close(); failure != nil {
 		// The replies tell why a write failed, if anything does.
@@ -117,6 +124,7 @@ func pushSnapshot(c *Conn, snap *shadow.Snapshot, u use, progress Progress) (siz
 // restorer turns items into commands.
 type restorer struct {
 	pipe *pipeline
+	data squeezer
 	use  use
 	// pairs holds the arguments of the MSET being gathered.
 	pairs  []byte
@@ -165,13 +173,13 @@ func (w *restorer) add(it shadow.Item) error {
 		}
 	}
 	if it.Value.Type() != shadow.String || it.Value.Len() > msetBytes {
-		_, err := it.AppendCommands(w.pipe.buffer(), w.pipe.add)
+		_, err := it.AppendCommands(w.pipe.buffer(), w.data.add)
 		return err
 	}
 	if it.Deadline != 0 {
 		buf := resp.AppendBulk(resp.AppendArray(w.pipe.buffer(), 5), "SET")
 		buf = resp.AppendBulk(resp.AppendBulk(buf, it.Key), it.Value.Bytes())
-		_, err := w.pipe.add(resp.AppendBulkInt(resp.AppendBulk(buf, "PXAT"), it.Deadline))
+		_, err := w.data.add(resp.AppendBulkInt(resp.AppendBulk(buf, "PXAT"), it.Deadline))
 		return err
 	}
 	w.pairs = resp.AppendBulk(resp.AppendBulk(w.pairs, it.Key), it.Value.Bytes())
@@ -186,7 +194,7 @@ func (w *restorer) endMSET() error {
 		return nil
 	}
 	buf := resp.AppendBulk(resp.AppendArray(w.pipe.buffer(), 1+2*w.paired), "MSET")
-	_, err := w.pipe.add(append(buf, w.pairs...))
+	_, err := w.data.add(append(buf, w.pairs...))
 	w.pairs, w.paired = w.pairs[:0], 0
 	return err
 }

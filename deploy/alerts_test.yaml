@@ -17,6 +17,26 @@ tests:
             exp_annotations:
               summary: aofproxy bad does not answer scrapes
               runbook: docs/runbook.md#aofproxydown
+  # Here the jobs differ: "bad" never answers at its new address, "gone" has no target left, and "good" has moved.
+  - interval: 1m
+    input_series:
+      - {series: 'aofproxy_build_info{job="bad",instance="old"}', values: '1 stale'}
+      - {series: 'aofproxy_build_info{job="gone",instance="old"}', values: '1 stale'}
+      - {series: 'aofproxy_build_info{job="good",instance="old"}', values: '1 stale'}
+      - {series: 'up{job="bad",instance="new"}', values: '_ 0x150'}
+      - {series: 'up{job="good",instance="new"}', values: '_ 1x150'}
+    alert_rule_test:
+      - alertname: AofproxyGone
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {job: bad, severity: critical}
+            exp_annotations:
+              summary: no aofproxy of bad answers scrapes
+              runbook: docs/runbook.md#aofproxygone
+          - exp_labels: {job: gone, severity: critical}
+            exp_annotations:
+              summary: no aofproxy of gone answers scrapes
+              runbook: docs/runbook.md#aofproxygone
   - interval: 1m
     input_series:
       - {series: 'aofproxy_backend_up{job="aofproxy",instance="bad"}', values: '0x30'}

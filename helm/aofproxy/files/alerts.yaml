@@ -10,6 +10,15 @@ groups:
         annotations:
           summary: "aofproxy {{ $labels.instance }} does not answer scrapes"
           runbook: docs/runbook.md#aofproxydown
+      # A pod that is made anew has another address, and may never answer under it.
+      - alert: AofproxyGone
+        expr: max by (namespace, job) (max_over_time(aofproxy_build_info[1d])) unless on (namespace, job) up == 1
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "no aofproxy of {{ $labels.job }} answers scrapes"
+          runbook: docs/runbook.md#aofproxygone
       - alert: AofproxyBackendDown
         expr: aofproxy_backend_up == 0
         for: 2m

@@ -13,6 +13,8 @@ spec:
           env:
             - {name: AOFPROXY_BACKEND, value: "127.0.0.1:6379"}
             - {name: AOFPROXY_DIR, value: /volume/aofproxy}
+            # 9121 is also the port of redis_exporter, which the pod may have.
+            - {name: AOFPROXY_METRICS_LISTEN, value: ":9122"}
             - name: AOFPROXY_BACKEND_PASSWORD
               valueFrom:
                 secretKeyRef: {name: redis, key: password}
@@ -21,7 +23,7 @@ spec:
                 resourceFieldRef: {resource: limits.memory}
           ports:
             - {name: aofproxy, containerPort: 6380}
-            - {name: aof-metrics, containerPort: 9121}
+            - {name: aof-metrics, containerPort: 9122}
           livenessProbe:
             httpGet: {path: /healthz, port: aof-metrics}
             timeoutSeconds: 5

@@ -109,7 +109,7 @@ func (n *node) volume(name string, files map[string]string) {
 func (n *node) play(name string, spec corev1.PodSpec) {
 	n.t.Helper()
 	host, port, _ := net.SplitHostPort(n.addr)
-	moved := map[string]string{"AOFPROXY_LISTEN": n.addr, "AOFPROXY_METRICS_LISTEN": n.metrics, "HOST": host, "PORT": port, "REDISCLI_AUTH": password}
+	moved := map[string]string{"AOFPROXY_LISTEN": n.addr, "AOFPROXY_METRICS_LISTEN": n.metrics, "HOST": host, "PORT": port, "REDISCLI_AUTH": password + "\n"}
 	spec.HostNetwork, spec.RestartPolicy, spec.Volumes = true, corev1.RestartPolicyNever, nil
 	spec.Containers, spec.InitContainers = slices.Concat(spec.InitContainers, spec.Containers), nil
 	for i := range spec.Containers {

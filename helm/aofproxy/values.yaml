@@ -39,6 +39,7 @@ auth:
 
 persistence:
   # Allow about five times the data: a log before its rewrite, the new base, and one generation of history.
+  # Size and class are fixed at install.
   size: 8Gi
   storageClass: ""
   # The data folder on the volume. Change it to serve a folder that "aofproxy restore" made.

@@ -5,6 +5,7 @@ set -eu
 login=nopass
 if [ -e /etc/aofproxy/auth/password ]; then
 	password=$(cat /etc/aofproxy/auth/password)
+	password=${password%"$(printf '\r')"}
 	login="#$(printf %s "$password" | sha256sum | cut -d' ' -f1)"
 fi
 exec "$1" - <<CONF

@@ -27,6 +27,9 @@ spec:
           args: {{ toJson .Values.maintenance.args }}
           env:
             - {name: AOFPROXY_DIR, value: /volume/{{ .Values.persistence.folder }}}
+            {{- range $name, $value := pick .Values.proxy.settings "appenddirname" "appendfilename" }}
+            - {name: AOFPROXY_{{ upper $name }}, value: {{ $value | quote }}}
+            {{- end }}
             {{- include "aofproxy.memoryLimit" . | nindent 12 }}
           {{- include "aofproxy.container" . | nindent 10 }}
           {{- include "aofproxy.proxyResources" . | nindent 10 }}

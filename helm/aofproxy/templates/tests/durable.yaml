@@ -17,6 +17,9 @@ spec:
         - sh
         - -ec
         - |
+          {{- if .Values.auth.enabled }}
+          REDISCLI_AUTH=$(printf %s "$REDISCLI_AUTH" | tr -d '\r')
+          {{- end }}
           cli() { {{ .Values.backend.cli }} -h "$HOST" -p "$PORT" "$@"; }
           size() { cli INFO persistence | tr -d '\r' | sed -n 's/^aof_current_size://p'; }
           before=$(size)

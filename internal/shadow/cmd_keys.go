@@ -231,6 +231,18 @@ func (c *call) decodePayload(payload []byte) (Value, error) {
 	return value, nil
 }
 
+// deadlineOrDelete returns the deadline for a new value of e, none for the zero
+// expiry. If that deadline has passed, it deletes e instead.
+func (c *call) deadlineOrDelete(e *entry, x expiry) (deadline interval, deleted bool, err error) {
+	if x.millis == 0 {
+		return interval{}, false, nil
+	}
+	if deadline, deleted, err = c.deadlineFor(x); err == nil && deleted {
+		c.delete(e)
+	}
+	return deadline, deleted, err
+}
+
 // putValue makes e hold a frozen value. The zero expiry is none. It logs the commands
 // that build the value, since a payload loads only in a server as new as its maker.
 func (c *call) putValue(e *entry, value Value, x expiry) error {
@@ -241,16 +253,9 @@ func (c *call) putValue(e *entry, value Value, x expiry) error {
 	case same:
 		return c.setDeadline(e, x)
 	}
-	var deadline interval
-	if x.millis != 0 {
-		d, gone, err := c.deadlineFor(x)
-		if err != nil {
-			return err
-		}
-		if deadline = d; gone {
-			c.delete(e)
-			return nil
-		}
+	deadline, deleted, err := c.deadlineOrDelete(e, x)
+	if err != nil || deleted {
+		return err
 	}
 	e.assign(thaw(value))
 	e.deadline = deadline

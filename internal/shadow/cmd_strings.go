@@ -46,16 +46,9 @@ func (c *call) putString(e *entry, value []byte, deadline interval) (changed boo
 
 // setString is SET with no condition. The zero expiry is none.
 func (c *call) setString(e *entry, value []byte, x expiry) error {
-	var deadline interval
-	if x.millis != 0 {
-		d, gone, err := c.deadlineFor(x)
-		if err != nil {
-			return err
-		}
-		if deadline = d; gone {
-			c.delete(e)
-			return nil
-		}
+	deadline, deleted, err := c.deadlineOrDelete(e, x)
+	if err != nil || deleted {
+		return err
 	}
 	if c.putString(e, value, deadline) {
 		c.log("SET", e.key, value)

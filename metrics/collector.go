@@ -28,6 +28,12 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.flag("backend_up", "Whether the proxy is connected to its backend.", r.BackendUp)
 	out.measure("loading_progress_ratio", "How far the running load, restore or adoption has got.", r.Progress.Ratio())
 
+	out.flag("backend_replica", "Whether the backend is a replica.", r.Replica)
+	out.flag("log_stale", "Whether the backend is a replica that the log does not follow.", r.Stale)
+	out.gauge("replica_lag_bytes", "Bytes of a replica's stream that the log has yet to follow.", r.ReplicaLag)
+	out.counter("replica_syncs_total", "Snapshots of a replica that replaced the log.", r.ReplicaSyncs)
+	out.counter("set_aside_keys_total", "Keys of slots that a node lost while it was down.", r.SetAside)
+
 	out.gauge("clients", "Connected clients.", r.Clients)
 	out.counter("connections_total", "Client connections accepted.", r.Connections)
 	out.counter("connections_rejected_total", "Connections refused by maxclients or protected mode.", r.Rejected)

@@ -68,13 +68,24 @@ func (l *Log) Append(records []byte, now int64) Position {
 			q.spans = append(q.spans, span{len(q.data), now})
 		}
 		l.appended = q.end()
+		if l.syncNext {
+			l.mustSync = l.appended
+		}
 		if l.pace.wakeOnAppend {
 			l.wakeWriter()
 		}
 	}
+	l.syncNext = false
 	end := l.appended
 	l.unlockAndPublish()
 	return end
+}
+
+// SyncNext has the records of the next Append treated as under appendfsync always.
+func (l *Log) SyncNext() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.syncNext = true
 }
 
 // Released returns the position up to which replies may leave: what is written,
@@ -110,7 +121,7 @@ func (l *Log) publish() (changed bool) {
 	switch {
 	case trouble != nil:
 		release = 0
-	case l.settings.Fsync == config.FsyncAlways && !l.syncSuspended():
+	case l.policy() == config.FsyncAlways && !l.syncSuspended():
 		release = l.synced
 	case l.pace.postponed() && l.mayPostpone():
 		release = l.appended

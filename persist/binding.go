@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 )
 
 const bindingVersion = 1
@@ -14,6 +15,10 @@ type binding struct {
 	Version   int    `json:"version"`
 	RunID     string `json:"run_id"`
 	Restoring bool   `json:"restoring"`
+	// Stale says that the process was seen as a replica, with data that the log may lack.
+	Stale bool `json:"stale,omitempty"`
+	// Migrations maps each slot that a restore made stable to the node that it was moving to.
+	Migrations map[int]string `json:"migrations,omitempty"`
 	// Accepted is how far the log had got when another program's writes in it
 	// were taken over. Kept here, it changes in one step with the run id.
 	Accepted place `json:"accepted,omitzero"`
@@ -92,9 +97,46 @@ func (l *Log) Foreign() bool {
 }
 
 // Bind records the backend of a log that exists, in one synced write.
+// The end of a restore also ends the note of migrations.
 func (l *Log) Bind(runID string, restoring bool) error {
+	return l.rebind(func(b *binding) {
+		if b.RunID, b.Restoring, b.Stale = runID, restoring, false; !restoring {
+			b.Migrations = nil
+		}
+	})
+}
+
+// MarkStale is Bind for a replica whose data the log does not mirror. It holds
+// until the next Bind or Replace.
+func (l *Log) MarkStale(runID string) error {
+	return l.rebind(func(b *binding) { b.RunID, b.Restoring, b.Stale, b.Migrations = runID, false, true, nil })
+}
+
+// Stale reports whether MarkStale holds.
+func (l *Log) Stale() bool {
 	l.mu.Lock()
-	b := binding{Version: bindingVersion, RunID: runID, Restoring: restoring, Accepted: l.binding.Accepted, LoneSize: l.binding.LoneSize}
+	defer l.mu.Unlock()
+	return l.binding.Stale
+}
+
+// NoteMigrations records the cluster slots that a restore is about to make
+// stable, each with the node that it was moving to.
+func (l *Log) NoteMigrations(targets map[int]string) error {
+	return l.rebind(func(b *binding) { b.Migrations = maps.Clone(targets) })
+}
+
+// Migrations returns what NoteMigrations recorded.
+func (l *Log) Migrations() map[int]string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return maps.Clone(l.binding.Migrations)
+}
+
+func (l *Log) rebind(change func(*binding)) error {
+	l.mu.Lock()
+	b := l.binding
+	b.Version, b.Base = bindingVersion, 0
+	change(&b)
 	if l.foreign != (place{}) {
 		b.Accepted = l.foreign
 	}

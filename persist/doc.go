@@ -5,9 +5,10 @@
 // # Use
 //
 // Open, then Load, then Replace if there is no log yet. From then on the event
-// loop calls Append, Released, Err, Backlog, Configure, RewriteDue, StartRewrite,
-// SaveDue, StartSave and Status, none of which blocks or touches the disk. Load, Bind, Replace,
-// SetAside, StopRewrite and Close block, and are called one at a time.
+// loop calls Append, SyncNext, Released, Err, Backlog, Configure, RewriteDue, StartRewrite,
+// SaveDue, StartSave and Status, none of which blocks or touches the disk. Load, Replace,
+// ReadSnapshot, StopRewrite, Close and the methods that bind or set aside block,
+// and are called one at a time.
 //
 // # Positions
 //
@@ -58,6 +59,6 @@
 // the way of a record to the disk. rewrite.go, base.go, commit.go and history.go
 // replace a log. cursor.go, read.go and damage.go read one without changing it,
 // and load.go repairs it. preamble.go reads RDB, import.go takes over Redis's
-// files, and save.go writes snapshots. locate.go, inspect.go and repair.go serve
+// files, replica.go reads a backend's snapshot, and save.go writes ours. locate.go, inspect.go and repair.go serve
 // the tools, which have no Log.
 package persist

@@ -21,6 +21,7 @@ const (
 	reasonImported    = "imported"
 	reasonLostLog     = "conflict-log"
 	reasonLostBackend = "conflict-backend"
+	reasonLostSlots   = "lost-slots"
 )
 
 const (
@@ -224,6 +225,15 @@ func (l *Log) each(steps ...func() error) error {
 // SetAside saves ks, which the calling goroutine owns, as a data folder under
 // history/ that is never pruned, and returns its path.
 func (l *Log) SetAside(ctx context.Context, ks *shadow.Keyspace) (path string, err error) {
+	return l.setAside(ctx, ks, reasonLostBackend)
+}
+
+// SetAsideSlots is SetAside for the keys of cluster slots that the backend has lost.
+func (l *Log) SetAsideSlots(ctx context.Context, ks *shadow.Keyspace) (path string, err error) {
+	return l.setAside(ctx, ks, reasonLostSlots)
+}
+
+func (l *Log) setAside(ctx context.Context, ks *shadow.Keyspace, reason string) (path string, err error) {
 	l.mu.Lock()
 	closed := l.closed
 	l.mu.Unlock()
@@ -245,7 +255,7 @@ func (l *Log) SetAside(ctx context.Context, ks *shadow.Keyspace) (path string, e
 		func() error { return f.writeSynced(to.path(m.parts[1].name), header{kindIncr, at, id}.append(nil)) },
 		func() error { return to.replaceFile(to.manifestPath(), m.encode()) },
 		func() (err error) {
-			if path, err = f.newGeneration(reasonLostBackend); err != nil {
+			if path, err = f.newGeneration(reason); err != nil {
 				return err
 			}
 			return f.fs.Rename(to.dir, path)
@@ -254,7 +264,7 @@ func (l *Log) SetAside(ctx context.Context, ks *shadow.Keyspace) (path string, e
 	)
 	if err != nil {
 		l.cleanUp(func() error { return f.fs.RemoveAll(to.dir) })
-		return "", fmt.Errorf("save the backend's data in %s: %w", f.historyDir(), err)
+		return "", fmt.Errorf("set data aside in %s: %w", f.historyDir(), err)
 	}
 	return path, nil
 }

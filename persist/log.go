@@ -101,6 +101,8 @@ type Log struct {
 
 	pending                   queue
 	appended, written, synced Position
+	mustSync                  Position // up to here, the policy is always
+	syncNext                  bool
 	incr                      *part // changed under io and mu
 	next                      *successor
 	sealedSize                int64 // of the files before incr

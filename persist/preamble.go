@@ -30,6 +30,8 @@ func (f *fileReader) readRDB() (h header, ours bool, err error) {
 		switch {
 		case e.AuxName == auxHeader:
 			h, ours = leadingHeader([]byte(e.AuxValue))
+		case e.AuxName == auxStreamDB:
+			f.streamDB, _ = strconv.Atoi(e.AuxValue)
 		case e.Library != nil:
 			if err := f.sink.library(e.Library); err != nil {
 				return h, false, &refusalError{f.path, f.c.off, "a function library cannot be loaded: " + err.Error(), remedyRestore}

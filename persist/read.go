@@ -46,6 +46,7 @@ type reader struct {
 	done, total int64
 	base        *header // if the base is ours
 	emptyBase   bool
+	streamDB    int
 }
 
 // place names the log for a user.

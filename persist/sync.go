@@ -7,6 +7,14 @@ import (
 	"github.com/aofproxy/aofproxy/internal/config"
 )
 
+// policy needs mu. It returns the appendfsync in force.
+func (l *Log) policy() config.Fsync {
+	if l.synced < l.mustSync {
+		return config.FsyncAlways
+	}
+	return l.settings.Fsync
+}
+
 // syncSuspended needs mu.
 func (l *Log) syncSuspended() bool { return l.settings.NoFsyncOnRewrite && l.next != nil }
 
@@ -35,10 +43,10 @@ func (l *Log) distrust() *fault {
 func (l *Log) scheduleSync(now time.Time) (due time.Time) {
 	p := &l.pace
 	if p.syncing || l.synced == l.written || l.closed ||
-		l.settings.Fsync == config.FsyncNo || l.syncSuspended() || l.distrust() != nil {
+		l.policy() == config.FsyncNo || l.syncSuspended() || l.distrust() != nil {
 		return due
 	}
-	if next := p.syncStarted.Add(time.Second); l.settings.Fsync == config.FsyncEverysec && now.Before(next) {
+	if next := p.syncStarted.Add(time.Second); l.policy() == config.FsyncEverysec && now.Before(next) {
 		return next
 	}
 	p.syncing, p.syncStarted = true, now
@@ -68,7 +76,7 @@ func (l *Log) syncWritten() {
 		}
 	}
 	l.pace.syncing = false
-	if l.settings.Fsync == config.FsyncAlways {
+	if l.policy() == config.FsyncAlways {
 		l.scheduleSync(time.Now())
 	}
 	if l.pace.wakeOnSync {

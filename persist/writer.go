@@ -152,7 +152,7 @@ func (l *Log) planIdle(now time.Time) (task, time.Time) {
 
 // mayPostpone needs mu.
 func (l *Log) mayPostpone() bool {
-	return l.settings.PostponeWrite && l.settings.Fsync == config.FsyncEverysec &&
+	return l.settings.PostponeWrite && l.policy() == config.FsyncEverysec &&
 		l.pace.syncing && l.writeFault == nil
 }
 

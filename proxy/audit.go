@@ -70,6 +70,9 @@ func (s *Server) newAuditor(b *session) (*auditor, error) {
 	w.evicted, w.unheard = vitals.Evicted, vitals.Evicted
 	// The restore or adoption may itself have caused evictions.
 	w.alarm.evictions = vitals.Evicted > 0
+	if errors.Is(err, backend.ErrReplica) {
+		return w, nil
+	}
 	return w, b.unlessRefusal(err)
 }
 
@@ -81,6 +84,9 @@ func (w *auditor) run() error {
 			err = w.pass()
 		}
 		switch {
+		case errors.Is(err, backend.ErrReplica):
+			// The next poll waits for a promotion.
+			w.session.lookAtRole()
 		case w.session.endedBy(err):
 			return err
 		case err == nil || errors.Is(err, errHurry):
@@ -253,7 +259,7 @@ func (w *auditor) check(keys []shadow.Key) (err error) {
 		if try == maxTries && err == nil {
 			return w.server.within(w.session, func() {
 				for _, key := range keys {
-					w.server.shadow.Doubt(key.DB, []byte(key.Name), shadow.Audit)
+					w.server.doubt(key.DB, []byte(key.Name), shadow.Audit)
 				}
 			})
 		}
@@ -273,7 +279,7 @@ func (w *auditor) checkOnce(keys []shadow.Key) (disturbed []shadow.Key, err erro
 	}
 	verdicts, failure := b.auditor.Compare(b.ctx, q.beliefs, how)
 	if failure == nil && slices.ContainsFunc(verdicts, func(v backend.Verdict) bool { return v >= backend.Missing }) {
-		// Eviction may explain it. A backend that has become a replica must not be followed.
+		// Eviction may explain it. Or the backend has become a replica.
 		failure = w.poll()
 	}
 	if err := s.endInquiry(b, q, func() {
@@ -310,7 +316,7 @@ func (w *auditor) repair(key shadow.Key, verdict backend.Verdict) {
 		w.found(finding, fmt.Sprintf("key %.128q in db %d", key.Name, key.DB))
 	}
 	if verdict != backend.Missing {
-		s.shadow.Doubt(key.DB, []byte(key.Name), cause)
+		s.doubt(key.DB, []byte(key.Name), cause)
 		return
 	}
 	s.dropKey(key)

@@ -20,7 +20,7 @@ type inquiry struct {
 	beliefs []shadow.Belief
 	// disturbed has an entry for each name, whatever its database.
 	disturbed map[string]bool
-	// void: a write without keys, such as SWAPDB, disturbed them all.
+	// void: a write without keys, such as SWAPDB, or a change of role disturbed them all.
 	void bool
 }
 
@@ -91,7 +91,7 @@ func (s *Server) caughtUp(b *session, notices bool) func() bool {
 }
 
 func (s *Server) inquire(keys []shadow.Key) *inquiry {
-	q := &inquiry{beliefs: make([]shadow.Belief, len(keys)), disturbed: make(map[string]bool, len(keys))}
+	q := &inquiry{beliefs: make([]shadow.Belief, len(keys)), disturbed: make(map[string]bool, len(keys)), void: s.session.role.following}
 	for i, key := range keys {
 		q.beliefs[i] = s.shadow.Believes(key)
 		q.disturbed[key.Name] = q.disturbed[key.Name] || s.shadow.Unsettled(key)

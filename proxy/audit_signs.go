@@ -45,6 +45,7 @@ func (a *alarm) suspectValues(since time.Time) {
 type census struct {
 	backend.Vitals
 	at       time.Time
+	term     int
 	sent     seq
 	mirrored []int64
 	// surplus is how many more keys without a deadline the backend holds.
@@ -98,6 +99,9 @@ func (w *auditor) beginCensus() (next census, still bool, err error) {
 	s, b := w.server, w.session
 	insist := time.Since(w.lastStill) > stillPeriod
 	ready := func() bool {
+		if b.role.following {
+			return false
+		}
 		if insist {
 			insist, w.lastStill, b.audit.stillUntil = false, time.Now(), s.now+maxStill
 		}
@@ -106,7 +110,7 @@ func (w *auditor) beginCensus() (next census, still bool, err error) {
 	err = s.when(b, ready, func() {
 		if still = s.turn.holder == nil; still {
 			stats := s.shadow.Stats()
-			next = census{at: time.Now(), sent: s.ledger.sent, mirrored: slices.Clone(b.audit.mirrored), surplus: int64(stats.Expiring - stats.Keys)}
+			next = census{at: time.Now(), term: b.role.term, sent: s.ledger.sent, mirrored: slices.Clone(b.audit.mirrored), surplus: int64(stats.Expiring - stats.Keys)}
 			if s.shadow.InDoubt() {
 				next.surplus = unknownSurplus
 			}
@@ -124,6 +128,10 @@ const unknownSurplus = -1 << 60
 func (w *auditor) compareCensus(now census) {
 	before := w.census
 	w.census, w.lastStill = now, now.at
+	if now.term != before.term {
+		// The writes in between were the master's.
+		return
+	}
 	// Eviction changes the counts all the time, and has a counter of its own.
 	if now.surplus > unknownSurplus/2 && now.Evicted == before.Evicted && now.surplus != w.surplus {
 		w.surplus = now.surplus

@@ -36,6 +36,8 @@ type blocking struct {
 	// after holds, for XREAD, the id that each key's stream must pass.
 	after []shadow.StreamID
 	group []byte
+	// asking: it came behind ASKING, and so must each later try.
+	asking bool
 }
 
 func (b *blocking) writes() bool { return b.spec.Name != "xread" }
@@ -54,6 +56,11 @@ func (s *Server) block(c *client, r request) bool {
 		return false
 	}
 	switch {
+	case a == readsKeys && s.session.role.following:
+		// The shadow of a replica is behind, or stale.
+		k := r.changing(nil)
+		k.access, k.waits = readsKeys, true
+		return s.submit(c, k, nil)
 	case s.busyRefusal() != "":
 		return s.refuse(c, s.busyRefusal())
 	case s.shadow.InDoubt() || s.mustQueue(r.spec, r.Frame):
@@ -69,9 +76,10 @@ func (s *Server) block(c *client, r request) bool {
 
 func (s *Server) pop(c *client, r request) bool {
 	b, wellFormed := parsePop(r)
-	b.db = c.login.DB
+	b.db, b.asking = c.login.DB, c.asking
 	exists := func(key []byte) bool { return s.shadow.TypeOf(b.db, key) != shadow.None }
-	if !wellFormed || !c.loggedIn || c.unsure || s.logErr != nil || slices.ContainsFunc(b.keys, exists) {
+	refusable := s.logErr != nil || s.session.role.following || (s.session.InCluster() && crossSlots(r.spec.Keys(r.Args, nil)))
+	if !wellFormed || !c.loggedIn || c.unsure || c.asking || refusable || slices.ContainsFunc(b.keys, exists) {
 		return s.tryFirst(c, b)
 	}
 	// The backend has not seen the command, so its permission is asked for.
@@ -81,7 +89,7 @@ func (s *Server) pop(c *client, r request) bool {
 		return true
 	}
 	p.unchecked = true
-	ask(s, func(on *session) (resp.Reply, error) { return on.Refusal(on.ctx, login, b.Args) }, func(refusal resp.Reply) {
+	ask(s, func(on *session) (resp.Reply, error) { return on.refusal(login, b.Args, b.keys[0]) }, func(refusal resp.Reply) {
 		p.unchecked = false
 		// If the answer is not known, the pop itself will meet the ACL.
 		if refusal != nil && !backend.Inconclusive(refusal) && c.parked == p && p.wokenBy == nil {
@@ -194,7 +202,7 @@ func (b *blocking) from(key []byte) request {
 }
 
 func (s *Server) readStreams(c *client, r request) bool {
-	b := &blocking{db: c.login.DB, wants: shadow.Stream}
+	b := &blocking{db: c.login.DB, wants: shadow.Stream, asking: c.asking}
 	args := slices.Clone(r.Args)
 	for at := command.StreamOption(args, "block"); at > 0; at = command.StreamOption(args, "block") {
 		ms, ok := resp.ParseInt(args[at+1])

@@ -136,7 +136,7 @@ func (s *Server) resume(c *client) {
 
 // process runs as much of the client's buffered input as may run now.
 func (s *Server) process(c *client) {
-	if c.gone {
+	if c.gone || (c.tunnel != nil && !c.ending) {
 		return
 	}
 	if c.parked != nil {
@@ -209,6 +209,9 @@ func (s *Server) end(c *client) {
 	}
 	c.ending, c.stalled = true, false
 	c.in = buffer{}
+	if c.tunnel != nil {
+		c.tunnel.close()
+	}
 	s.unpark(c)
 	s.resume(c)
 }

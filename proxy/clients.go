@@ -18,6 +18,8 @@ func (s *Server) clientsByID() map[int64]*client {
 	for c := range s.clients {
 		if c.own != nil {
 			byID[c.own.id] = c
+		} else if c.tunnel != nil {
+			byID[c.tunnel.id] = c
 		}
 	}
 	return byID
@@ -79,6 +81,9 @@ func (s *Server) describe(c *client, line listed, asking bool) {
 	line.set("addr", c.addr)
 	line.set("laddr", c.localAddr)
 	line.set("name", c.name)
+	if c.tunnel != nil {
+		return
+	}
 	line.set("idle", strconv.FormatInt(max(0, s.now-c.lastActive)/1000, 10))
 	flags := strings.NewReplacer("U", "", "N", "").Replace(line.get("flags"))
 	if c.parked != nil {

@@ -61,7 +61,7 @@ func (s *Server) dispatch(c *client, parsed resp.Request) bool {
 		taken = s.route(c, r)
 	}
 	if taken {
-		c.skipNext, c.lastCommand = false, r.spec
+		c.skipNext, c.asking, c.lastCommand = false, false, r.spec
 	}
 	return taken
 }
@@ -135,6 +135,9 @@ func (s *Server) submit(c *client, k call, args [][]byte) bool {
 	if k.access.writes() && s.logErr != nil {
 		return s.refuse(c, s.misconf())
 	}
+	if k.access.writes() && s.session.role.writable && k.spec != pfcount {
+		return s.refuse(c, "READONLY aofproxy refuses writes to a replica, since it could not log them in order with the master's")
+	}
 	k.mute = k.mute || (c.mute && k.subscription == nil)
 	if c.tx != nil {
 		s.enqueue(c, k)
@@ -174,6 +177,9 @@ func (s *Server) launch(c *client, k call, args [][]byte) bool {
 			return false
 		}
 		s.touch(&k, args)
+	}
+	if k.asking {
+		s.transmit(c, l, call{frame: askingFrame, mute: true})
 	}
 	s.transmit(c, l, k)
 	if k.access == writesKeys && trimsApproximately(k.spec, args) {
@@ -255,10 +261,11 @@ func worksWhileLoading(spec *command.Spec) bool {
 	switch name {
 	case "auth", "hello", "select", "reset", "quit", "client", "acl", "config", "info", "command", "time", "echo",
 		"multi", "exec", "discard", "watch", "unwatch", "slowlog", "latency", "lastsave", "shutdown", "role", "monitor", "publish", "pubsub",
-		"subscribe", "psubscribe", "ssubscribe", "unsubscribe", "punsubscribe", "sunsubscribe":
+		"subscribe", "psubscribe", "ssubscribe", "unsubscribe", "punsubscribe", "sunsubscribe",
+		"replicaof", "slaveof", "replconf", "asking", "readonly", "readwrite":
 		return true
 	}
-	return false
+	return mendsCluster(spec)
 }
 
 // withoutBackend answers while no backend can be reached.
@@ -274,7 +281,7 @@ func (s *Server) withoutBackend(c *client, r request) bool {
 		if s.trusts(c) && (c.greeted || !s.protects(c)) {
 			return s.answer(c, s.infoAlone(c))
 		}
-	case "auth", "hello", "select", "reset", "multi", "watch":
+	case "auth", "hello", "select", "reset", "multi", "watch", "readonly", "readwrite":
 		// What was pipelined behind these must not run without them, once the backend is back.
 		defer s.end(c)
 	}

@@ -184,7 +184,7 @@ func (s *Server) doubtDerivation() {
 	d := s.session.cache.derivation
 	for name := range d.names {
 		for db := range d.databases {
-			s.shadow.Doubt(db, []byte(name), shadow.Eviction)
+			s.doubt(db, []byte(name), shadow.Eviction)
 		}
 	}
 	clear(d.names)

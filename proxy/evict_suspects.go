@@ -90,7 +90,7 @@ func (s *Server) trySomeSuspects(b *session) (left int, err error) {
 			}
 			// Doubt needs no permission that the proxy can do without.
 			if belief.Value.Type() != shadow.None || !q.holds(s, belief.Key) {
-				s.shadow.Doubt(belief.DB, []byte(belief.Name), shadow.Eviction)
+				s.doubt(belief.DB, []byte(belief.Name), shadow.Eviction)
 			}
 			delete(c.suspects, belief.Key)
 		}
@@ -113,7 +113,7 @@ func (s *Server) judgeSuspect(key shadow.Key, verdict backend.Verdict, holds boo
 		s.dropKey(key)
 		s.counts.Evicted++
 	default:
-		s.shadow.Doubt(key.DB, []byte(key.Name), shadow.Eviction)
+		s.doubt(key.DB, []byte(key.Name), shadow.Eviction)
 	}
 	delete(c.suspects, key)
 }

@@ -84,6 +84,8 @@ func (s *Server) restoreLibraries(c *client, r request) bool {
 		case reply.IsError():
 			s.counts.Writes[shadow.Clean]++
 			return script.LoadError(reply, s.session.Dialect())
+		case s.leftToStream(reply):
+			return reply
 		case unreadable != nil:
 			s.adoptAgain("FUNCTION RESTORE took a payload that the proxy cannot read: " + unreadable.Error())
 			return reply

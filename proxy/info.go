@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/aofproxy/aofproxy/internal/backend"
 	"github.com/aofproxy/aofproxy/internal/resp"
 )
 
@@ -27,10 +28,28 @@ func (s *Server) amendInfo(text string) string {
 			text += "\r\n" + after
 		}
 	}
-	text = amendField(s.amendStats(text), "blocked_clients", func(n int64) int64 { return n + int64(s.waitlist.count) })
+	text = amendField(s.amendStats(hideFollower(text)), "blocked_clients", func(n int64) int64 { return n + int64(s.waitlist.count) })
 	text = amendField(text, "connected_clients", func(int64) int64 { return s.connected.Load() })
 	text = amendField(text, "maxclients", func(n int64) int64 { return min(n, s.maxClients.Load()) })
 	return amendField(text, "tcp_port", func(int64) int64 { return int64(s.port) })
+}
+
+// hideFollower takes the proxy out of the list of replicas.
+func hideFollower(text string) string {
+	var shown strings.Builder
+	var hidden int64
+	for line := range strings.Lines(text) {
+		if backend.IsFollower(line) {
+			hidden++
+			continue
+		}
+		name, rest, _ := strings.Cut(line, ":ip=")
+		if n, err := strconv.ParseInt(strings.TrimPrefix(name, "slave"), 10, 64); err == nil {
+			line = "slave" + strconv.FormatInt(n-hidden, 10) + ":ip=" + rest
+		}
+		shown.WriteString(line)
+	}
+	return amendField(shown.String(), "connected_slaves", func(n int64) int64 { return n - hidden })
 }
 
 func amendField(text, name string, change func(int64) int64) string {
@@ -101,6 +120,9 @@ func (s *Server) persistenceInfo() string {
 	w.int("aof_buffer_length", int64(log.Appended-log.Written))
 	w.int("aof_pending_bio_fsync", log.PendingFsyncs)
 	w.int("aof_delayed_fsync", log.DelayedFsyncs)
+	if r.Replica {
+		w.flag("aof_stale", r.Stale)
+	}
 	if p := r.Progress; s.shadow == nil && p.Total > 0 {
 		w.text("loading_phase", p.Phase)
 		w.text("loading_loaded_perc", fmt.Sprintf("%.2f", 100*p.Ratio()))

@@ -42,6 +42,10 @@ type call struct {
 	mute bool
 	// waits says that the backend may keep it for ever.
 	waits bool
+	// tunnels says that the backend may take the connection for a replica's.
+	tunnels bool
+	// asking puts ASKING before it.
+	asking bool
 	// hidden is for the proxy's own write, which neither the client nor the shadow's Apply sees.
 	hidden bool
 	then   hook

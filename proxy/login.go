@@ -28,6 +28,8 @@ type identity struct {
 	watching      bool
 	monitoring    bool
 	pinned        bool
+	asking        bool // for the next command
+	tunnel        *tunnel
 
 	replyOff, skipNext bool
 	mute               bool // for the command being dispatched
@@ -38,7 +40,7 @@ type identity struct {
 
 // tied reports whether the client has state that exists only on its own link.
 func (i *identity) tied() bool {
-	return i.tx != nil || i.watching || i.pinned || i.monitoring || i.subscriptions.any()
+	return i.tx != nil || i.watching || i.pinned || i.asking || i.tunnel != nil || i.monitoring || i.subscriptions.any()
 }
 
 // protects reports whether protected mode applies to c, given a backend without a password.

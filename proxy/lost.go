@@ -46,7 +46,7 @@ func (l *link) closed(s *Server, _ gnet.Conn) {
 		}
 		if wrote {
 			for _, key := range lost {
-				s.shadow.Doubt(l.db, key, shadow.LostReply)
+				s.doubt(l.db, key, shadow.LostReply)
 			}
 			s.ledger.answer(s.ledger.sent)
 			s.turn.holder, s.turn.writes = nil, 0

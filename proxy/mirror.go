@@ -4,15 +4,25 @@ import (
 	"bytes"
 	"slices"
 
+	"github.com/aofproxy/aofproxy/internal/backend"
 	"github.com/aofproxy/aofproxy/internal/command"
 	"github.com/aofproxy/aofproxy/internal/resp"
 	"github.com/aofproxy/aofproxy/internal/shadow"
 )
 
+// pfcount is the one write that a replica runs. It only stores the count.
+var pfcount = command.ByName("pfcount")
+
 // mirror tells the shadow of an executed write: a client's own, or a script's.
 func (s *Server) mirror(db int, spec *command.Spec, args [][]byte, reply resp.Reply, flight shadow.Flight) {
+	if s.session.role.following && (spec == pfcount || s.leftToStream(reply)) {
+		s.counts.Writes[shadow.Clean]++
+		return
+	}
 	s.observe(db, spec, args, reply)
 	outcome := s.shadow.Apply(db, spec, args, reply, flight)
+	// The source deletes the key on our word, however old it is, so a power loss must not take it.
+	s.syncNext = s.syncNext || (spec == restoreAsking && outcome != shadow.Clean)
 	s.counts.Writes[outcome]++
 	if outcome != shadow.Clean && s.waitlist.count > 0 {
 		s.keys = spec.Keys(args, s.keys[:0])
@@ -27,13 +37,13 @@ func (s *Server) submitRereading(c *client, r request, keys [][]byte, evenIfFail
 	k.private = true
 	keys = cloneAll(keys)
 	k.then = func(reply resp.Reply, _ shadow.Flight) resp.Reply {
-		if reply.IsError() && (!evenIfFailed || reply.HasCode("NOAUTH") || reply.HasCode("NOPERM")) {
+		if reply.IsError() && (!evenIfFailed || reply.HasCode("NOAUTH") || reply.HasCode("NOPERM") || reply.HasCode("READONLY") || backend.Redirected(reply)) {
 			s.counts.Writes[shadow.Clean]++
 			return reply
 		}
 		s.counts.Writes[shadow.Doubted]++
 		for _, key := range keys {
-			s.shadow.Doubt(c.login.DB, key, shadow.Unmirrored)
+			s.doubt(c.login.DB, key, shadow.Unmirrored)
 		}
 		return reply
 	}

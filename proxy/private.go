@@ -41,7 +41,7 @@ func (s *Server) private(c *client, r request) bool {
 		return s.getName(c, r)
 	case "client|reply":
 		return s.clientReply(c, r)
-	case "client|tracking", "client|no-touch", "client|no-evict", "client|capa", "readonly", "asking":
+	case "client|tracking", "client|no-touch", "client|no-evict", "client|capa":
 		// Their state is on the client's own link, so its commands must be too.
 		return s.submit(c, r.changing(onSuccess(func() { c.pinned = true })), nil)
 	case "client|pause":
@@ -91,8 +91,13 @@ func (s *Server) private(c *client, r request) bool {
 		return s.clientUnblock(c, r)
 	case "script|load", "script|exists", "script|flush", "script|show", "function|stats":
 		return s.script(c, r)
-	case "replicaof", "slaveof", "failover", "sync", "psync":
-		return s.unsupported(c, r, "replication does not go through it")
+	case "replicaof", "slaveof", "failover":
+		return s.changeRole(c, r)
+	case "sync", "psync":
+		return s.replicate(c, r)
+	}
+	if taken, handled := s.clusterCommand(c, r); handled {
+		return taken
 	}
 	return s.submit(c, r.private(), nil)
 }
@@ -146,20 +151,6 @@ func (s *Server) clientReply(c *client, r request) bool {
 	k.frame = resp.AppendCommand(nil, r.Args[0], r.Args[1], []byte("ON"))
 	c.mute = c.mute && !on
 	return s.submit(c, k, nil)
-}
-
-// replconf drops the forms that Redis ignores without a reply from anyone but a replica.
-func (s *Server) replconf(c *client, r request) bool {
-	for i := 1; i+1 < len(r.Args) && len(r.Args)%2 == 1; i += 2 {
-		if !resp.Is(r.Args[i], "ack") && !resp.Is(r.Args[i], "getack") {
-			continue
-		}
-		if c.tx != nil || !c.loggedIn {
-			return s.unsupported(c, r, "it gives no reply")
-		}
-		return true
-	}
-	return s.submit(c, r.private(), nil)
 }
 
 func notAllowed(command, option string) string {

@@ -49,7 +49,18 @@ func (s *Server) report() report.Report {
 	if !status.Save.Running {
 		s.endSave()
 	}
+	var r role
+	if s.session != nil {
+		r = s.session.role
+	}
+	var lag int64
+	if !r.stale {
+		lag = max(r.head-r.place.Offset, 0)
+	}
 	return report.Report{
+		Replica:        r.following,
+		Stale:          r.stale,
+		ReplicaLag:     lag,
 		HoldTimes:      s.ledger.holdTimes,
 		Fsync:          s.settings.Persistence.Fsync,
 		UnsavedChanges: s.unsavedChanges(),
@@ -68,6 +79,15 @@ func (s *Server) shadowStats() shadow.Stats {
 		return s.tally.earlier
 	}
 	return s.tally.with(s.shadow.Stats())
+}
+
+// useShadow puts ks into service, in place of any other.
+func (s *Server) useShadow(ks *shadow.Keyspace) {
+	s.tally = tally{earlier: s.shadowStats(), base: ks.Stats()}
+	s.shadow = ks
+	ks.ForgetSelect()
+	ks.SetVersion(s.session.Version())
+	s.useFacts(s.session, s.session.facts)
 }
 
 // tally keeps the shadow's counters running when the shadow is replaced.

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/aofproxy/aofproxy/internal/shadow"
@@ -22,6 +23,9 @@ func (s *Server) round() {
 	if s.session != nil {
 		s.runErrands()
 		s.closeDerivation()
+		if s.session.role.unconfirmed && s.turn.holder == nil {
+			s.session.lookAtRole()
+		}
 	}
 	s.commit()
 	s.logErr = s.log.Err()
@@ -49,10 +53,10 @@ func (s *Server) round() {
 	}
 }
 
-// admitsWrites is false while doubt, a derivation or a census needs the backend
-// to stand still, and while the disk is far behind.
+// admitsWrites is false while doubt, a derivation, a census or a change of role
+// needs the backend to stand still, and while the disk is far behind.
 func (s *Server) admitsWrites() bool {
-	return s.shadow != nil && !s.shadow.InDoubt() && !s.backlogged &&
+	return s.shadow != nil && !s.shadow.InDoubt() && !s.backlogged && !s.session.role.still && !s.session.role.unconfirmed &&
 		s.session.cache.derivation == nil && s.now >= s.session.audit.stillUntil
 }
 
@@ -61,19 +65,29 @@ func (s *Server) commit() {
 	if s.shadow == nil {
 		return
 	}
-	if records := s.shadow.Records(); len(records) > 0 {
-		s.appended = s.log.Append(records, s.wall)
+	r := &s.session.role
+	if records := s.shadow.Records(); len(records) > 0 && !r.stale {
+		if s.syncNext {
+			s.log.SyncNext()
+		}
+		s.appended, s.syncNext = s.log.Append(records, s.wall), s.syncNext && s.shadow.Open()
 	}
 	if s.shadow.Open() {
 		return
 	}
-	s.ledger.log(s.appended)
+	if !r.unconfirmed {
+		s.ledger.log(s.appended)
+	}
 	s.runJobs()
 }
 
 // horizon is a time that the backend has reached, and before which no write is
 // still to be answered: a PERSIST in flight may yet save a key that ends later.
+// On a replica only the master ends a key.
 func (s *Server) horizon() int64 {
+	if s.session.role.following {
+		return 0
+	}
 	if l := s.turn.holder; l != nil && l.pending.len() > 0 {
 		return min(l.pending.front().sentAt, s.session.Reached())
 	}
@@ -87,7 +101,13 @@ func (s *Server) settleDoubt() {
 	}
 	s.rereading = true
 	keys := s.shadow.Doubted()
-	ask(s, func(b *session) ([]shadow.Item, error) { return b.Reread(b.ctx, keys) }, func(items []shadow.Item) {
+	ask(s, func(b *session) ([]shadow.Item, error) {
+		items, err := b.Reread(b.ctx, keys)
+		if !b.endedBy(err) {
+			err = cmp.Or(b.Leads(b.ctx), err)
+		}
+		return items, err
+	}, func(items []shadow.Item) {
 		s.rereading = false
 		s.shadow.Settle(items)
 		for _, item := range items {
@@ -132,6 +152,7 @@ func (s *Server) cron() {
 		// Expiry and eviction signal nobody, yet end the wait of a group's readers.
 		s.waitlist.changed(nil)
 		s.dropDeserters()
+		s.redirectWaiters()
 	}
 	s.scheduleJobs()
 	s.publishReport()

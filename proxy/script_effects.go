@@ -63,7 +63,7 @@ func (s *Server) rereadForScript(db int, keys [][]byte) {
 	s.counts.Writes[shadow.Doubted]++
 	s.ledger.reveal(keys)
 	for _, key := range keys {
-		s.shadow.Doubt(db, key, shadow.Unmirrored)
+		s.doubt(db, key, shadow.Unmirrored)
 	}
 }
 
@@ -129,6 +129,9 @@ func (s *Server) untraced(reply resp.Reply, mayHaveWritten bool) resp.Reply {
 // cannot end within a hook. Until it does, a transaction that is never closed
 // keeps all from here on out of the log, and so unacknowledged.
 func (s *Server) adoptAgain(why string) {
+	if s.leftToStream(nil) {
+		return
+	}
 	s.shadow.Begin()
 	s.ledger.reveal(nil)
 	ask(s, func(*session) (struct{}, error) { return struct{}{}, fmt.Errorf("%w: %s", backend.ErrGone, why) }, nil)

@@ -71,6 +71,7 @@ type Server struct {
 	diskTrouble   bool  // at the last tick, which also notices a stall
 	backlogged    bool  // the disk is too far behind to admit writes
 	rereading     bool
+	syncNext      bool // the next records must reach the disk before any reply
 	jobs          jobs
 	saveAtExit    *bool         // as SHUTDOWN decided
 	loginRequired bool          // a new connection needed a password when last seen

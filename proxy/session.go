@@ -26,6 +26,7 @@ type session struct {
 	tuner   tuner
 	// suspected wakes the goroutine that tries suspects.
 	suspected chan struct{}
+	roleDue   chan struct{}
 
 	// These belong to the loop.
 	cache         cache
@@ -42,8 +43,13 @@ type session struct {
 	scriptCalls map[string]bool
 	busy        busyWatch
 	renamedAway map[*command.Spec]bool
-	// tainted: the session ended with a keyspace that may differ from the log.
-	tainted bool
+	role        role
+	redirecting bool
+	// heldData: the log had data when it went stale.
+	heldData bool
+	served   bool
+	// left is the shadow after the session's end, if that is known to equal the log.
+	left *shadow.Keyspace
 }
 
 func newSession(life context.Context, connected *backend.Session) *session {
@@ -51,6 +57,7 @@ func newSession(life context.Context, connected *backend.Session) *session {
 		Session:   connected,
 		auditor:   connected.Auditor(),
 		suspected: make(chan struct{}, 1),
+		roleDue:   make(chan struct{}, 1),
 		cache:     cache{suspects: map[shadow.Key]suspicion{}, rewritten: map[shadow.Key]struct{}{}},
 		audit:     audit{mirrored: make([]int64, len(command.All()))},
 		links:     map[*link]struct{}{},
@@ -90,12 +97,15 @@ func (s *Server) keepBackend(settings config.Settings) error {
 			return err
 		}
 		b := newSession(s.life, connected)
-		ks, err := s.runSession(b, keyspace, settings)
-		s.onLoop(func() { s.dropSession(err) })
+		err = s.runSession(b, &keyspace, settings)
+		var left *shadow.Keyspace
+		s.onLoop(func() {
+			s.dropSession(err)
+			served, left, b.left = served || b.served, b.left, nil
+		})
 		b.untune()
 		b.Close()
 		s.log.StopRewrite()
-		served = served || ks != nil
 		switch {
 		case s.life.Err() != nil:
 			return err
@@ -110,17 +120,21 @@ func (s *Server) keepBackend(settings config.Settings) error {
 		default:
 			return err
 		}
-		if b.tainted {
+		if left != nil {
+			keyspace = func() (*shadow.Keyspace, error) { return left, nil }
+		} else if keyspace == nil {
 			keyspace = s.load()
-		} else if ks != nil {
-			keyspace = func() (*shadow.Keyspace, error) { return ks, nil }
 		}
 	}
 }
 
-// load starts reading the log, and returns the function that waits for it. The
-// backend is dialled meanwhile, so that clients can log in and ask INFO.
-func (s *Server) load() func() (*shadow.Keyspace, error) {
+// loaded waits for a keyspace that holds the log. The session that takes it sets
+// it to nil, so that nothing keeps a keyspace alive that was replaced.
+type loaded func() (*shadow.Keyspace, error)
+
+// load starts reading the log. The backend is dialled meanwhile, so that clients
+// can log in and ask INFO.
+func (s *Server) load() loaded {
 	wait := sync.OnceValues(func() (*shadow.Keyspace, error) {
 		defer s.progress.finish()
 		return s.log.Load(s.life, func(done, total int64) { s.progress.update(s.logger, "load", done, total) })
@@ -134,14 +148,12 @@ func (s *Server) load() func() (*shadow.Keyspace, error) {
 }
 
 // runSession brings backend and log together and serves until the session ends.
-// It returns the keyspace that it served with, if it got that far.
-func (s *Server) runSession(b *session, loaded func() (*shadow.Keyspace, error), settings config.Settings) (*shadow.Keyspace, error) {
-	var err error
+func (s *Server) runSession(b *session, keyspace *loaded, settings config.Settings) (err error) {
 	if b.facts, err = readFacts(b); err != nil {
-		return nil, err
+		return err
 	}
 	if b.renamedAway, err = findRenamedAway(b); err != nil {
-		return nil, err
+		return err
 	}
 	if !b.facts.hidden {
 		s.workers.Go(func() { s.followFacts(b) })
@@ -149,53 +161,63 @@ func (s *Server) runSession(b *session, loaded func() (*shadow.Keyspace, error),
 	s.onLoop(func() { s.session = b })
 	s.workers.Go(func() { b.cancel(watch(b)) })
 
-	ks, err := loaded()
-	if err != nil {
-		return nil, err
+	w, standing, err := s.beginService(b, keyspace, settings.OnConflict)
+	if errors.Is(err, context.Canceled) && b.ctx.Err() != nil {
+		return context.Cause(b.ctx)
+	} else if err != nil {
+		return err
 	}
-	began := time.Now()
-	ks, err = b.Reconcile(b.ctx, s.log, ks, settings.OnConflict, func(phase string, done, total int64) {
-		s.progress.update(s.logger, phase, done, total)
-	})
-	s.progress.finish()
-	if err != nil {
-		if errors.Is(err, context.Canceled) {
-			err = context.Cause(b.ctx)
-		}
-		// An adoption may have replaced the log before it failed.
-		s.onLoop(func() { b.tainted = true })
-		return nil, err
-	}
-	w, err := s.newAuditor(b)
-	if err == nil {
-		err = s.tune(b, nil)
-	}
-	if err != nil {
-		b.cancel(err)
-		return ks, context.Cause(b.ctx)
-	}
-	s.onLoop(func() {
-		if s.session != b {
-			return
-		}
-		b.cache.behind = w.alarm.evictions
-		w.census.sent = s.ledger.sent
-		ks.ForgetSelect()
-		ks.SetVersion(b.Version())
-		s.shadow = ks
-		s.useFacts(b, b.facts)
-		s.tally.base = ks.Stats()
-		s.serving.Store(s.drained == nil)
-		s.logger.Info().Int("keys", ks.Stats().Keys).Str("version", b.Version()).Dur("took", time.Since(began)).Msg("ready")
-	})
 	// They end with the session, so that the next one finds the backend quiet.
 	var background sync.WaitGroup
 	background.Go(func() { b.cancel(w.run()) })
 	background.Go(func() { b.cancel(b.FollowClock(b.ctx)) })
 	background.Go(func() { b.cancel(s.trySuspects(b)) })
+	background.Go(func() { b.cancel(s.keepRole(b, standing)) })
 	background.Wait()
-	return ks, context.Cause(b.ctx)
+	return context.Cause(b.ctx)
 }
+
+// beginService restores or adopts a master. A replica is left to the follower.
+func (s *Server) beginService(b *session, keyspace *loaded, onConflict config.Conflict) (w *auditor, standing backend.Standing, err error) {
+	ks, err := (*keyspace)()
+	if err != nil {
+		return nil, standing, err
+	}
+	if standing, err = s.awaitRole(b); err != nil {
+		return nil, standing, err
+	}
+	began, heldData := time.Now(), hasData(ks)
+	if *keyspace = nil; standing.Replica {
+		ks = shadow.New()
+	} else {
+		s.onLoop(func() { b.role = role{} })
+		ks, err = b.Reconcile(b.ctx, s.log, ks, onConflict, func(phase string, done, total int64) {
+			s.progress.update(s.logger, phase, done, total)
+		})
+		s.progress.finish()
+		s.post(func() { s.counts.SetAside += b.KeysSetAside() })
+	}
+	if err == nil {
+		w, err = s.newAuditor(b)
+	}
+	if err == nil {
+		err = s.tune(b, nil)
+	}
+	if err != nil {
+		return nil, standing, err
+	}
+	return w, standing, s.within(b, func() {
+		b.role = role{following: standing.Replica, stale: standing.Replica, writable: standing.Writable}
+		b.cache.behind, b.heldData, b.served = w.alarm.evictions, heldData, true
+		w.census.sent = s.ledger.sent
+		if s.useShadow(ks); !standing.Replica {
+			s.beReady()
+			s.logger.Info().Int("keys", ks.Stats().Keys).Str("version", b.Version()).Dur("took", time.Since(began)).Msg("ready")
+		}
+	})
+}
+
+func (s *Server) beReady() { s.serving.Store(s.drained == nil) }
 
 // watch returns when the backend is gone. It keeps a silent connection open, so
 // that a restart is noticed at once even if no client is connected.
@@ -231,7 +253,9 @@ func (s *Server) dropSession(cause error) {
 	s.dropJobs()
 	s.commit()
 	if s.shadow != nil {
-		b.tainted = s.shadow.Open()
+		if !s.shadow.Open() && !b.role.stale {
+			b.left = s.shadow
+		}
 		s.tally.earlier = s.tally.with(s.shadow.Stats())
 	}
 	s.session, s.shadow, s.rereading = nil, nil, false

@@ -23,7 +23,10 @@ type jobs struct {
 	afterNext, afterThis []func(error)
 }
 
-var errSaveAbandoned = errors.New("the backend went away")
+var (
+	errSaveAbandoned = errors.New("the backend went away")
+	errStale         = errors.New("the backend is a replica that aofproxy is not following, so the log is stale")
+)
 
 func (s *Server) changes() int64 { return s.shadowStats().Changes }
 
@@ -31,7 +34,7 @@ func (s *Server) unsavedChanges() int64 { return s.changes() - s.jobs.savedChang
 
 // scheduleJobs is the cron's part.
 func (s *Server) scheduleJobs() {
-	if s.shadow == nil || s.drained != nil {
+	if s.shadow == nil || s.drained != nil || s.session.role.stale {
 		return
 	}
 	now := time.Now()
@@ -43,6 +46,10 @@ func (s *Server) scheduleJobs() {
 func (s *Server) runJobs() {
 	j := &s.jobs
 	if !j.rewriteWanted && !j.saveWanted && !j.saving {
+		return
+	}
+	if s.session.role.stale {
+		s.dropJobs()
 		return
 	}
 	status := s.log.Status()
@@ -91,10 +98,14 @@ func (s *Server) endSave() {
 // dropJobs follows the loss of the shadow.
 func (s *Server) dropJobs() {
 	s.endSave()
-	for _, tell := range s.jobs.afterNext {
-		tell(errSaveAbandoned)
+	why, listeners := errSaveAbandoned, s.jobs.afterNext
+	if s.session.role.stale {
+		why = errStale
 	}
 	s.jobs = jobs{savedChanges: s.jobs.savedChanges}
+	for _, tell := range listeners {
+		tell(why)
+	}
 }
 
 // requestSave asks for a snapshot of the present data, or of later data.
@@ -115,6 +126,9 @@ var (
 )
 
 func (s *Server) bgRewrite() resp.Reply {
+	if s.session.role.stale {
+		return resp.AppendError(nil, "ERR "+errStale.Error())
+	}
 	if s.log.Status().Rewriting {
 		return resp.AppendError(nil, "ERR Background append only file rewriting already in progress")
 	}
@@ -133,6 +147,8 @@ func (s *Server) bgSave(c *client, r request) bool {
 		switch {
 		case !wellFormed:
 			return replySyntax
+		case s.session.role.stale:
+			return resp.AppendError(nil, "ERR "+errStale.Error())
 		case s.isSaving():
 			return replySaving
 		case rewriting && !schedule && !inTransaction:
@@ -220,7 +236,7 @@ func (s *Server) shutdown(c *client, r request) bool {
 			s.answer(c, replySyntax)
 		case given["abort"]:
 			s.answer(c, resp.AppendError(nil, "ERR No shutdown in progress."))
-		case save && s.shadow != nil:
+		case save && s.shadow != nil && !s.session.role.stale:
 			s.saveFor(c, stop)
 		default:
 			stop(nil)
@@ -244,8 +260,8 @@ func (s *Server) finalSave() error {
 	}
 	s.log.StopRewrite()
 	s.onLoop(func() {
-		if s.shadow == nil || s.shadow.Open() {
-			s.logger.Warn().Msg("no final snapshot is taken, since the data is loading or in doubt")
+		if s.shadow == nil || s.shadow.Open() || s.session.role.stale {
+			s.logger.Warn().Msg("no final snapshot is taken, since the data is loading, in doubt or stale")
 			result <- nil
 			return
 		}

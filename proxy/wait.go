@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/aofproxy/aofproxy/internal/backend"
 	"github.com/aofproxy/aofproxy/internal/resp"
 	"github.com/aofproxy/aofproxy/internal/shadow"
 	"github.com/aofproxy/aofproxy/persist"
@@ -71,7 +72,7 @@ func replicationOffsets(info string) (master int64, replicas []int64) {
 	for line := range strings.FieldsSeq(info) {
 		if value, ok := strings.CutPrefix(line, "master_repl_offset:"); ok {
 			master, _ = strconv.ParseInt(value, 10, 64)
-		} else if _, rest, ok := strings.Cut(line, ",state=online,offset="); ok {
+		} else if _, rest, ok := strings.Cut(line, ",state=online,offset="); ok && !backend.IsFollower(line) {
 			value, _, _ := strings.Cut(rest, ",")
 			offset, _ := strconv.ParseInt(value, 10, 64)
 			replicas = append(replicas, offset)

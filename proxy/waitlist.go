@@ -273,7 +273,7 @@ func (s *Server) tryAgain(c *client) {
 		}
 		return reply
 	})
-	k.mute = c.mute
+	k.mute, k.asking = c.mute, p.asking
 	p.sent = s.launch(c, k, r.Args)
 }
 

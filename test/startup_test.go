@@ -316,19 +316,6 @@ func TestRejectedRestoreIsFatalAndNamed(t *testing.T) {
 	sameData(t, "the next backend", want, redistest.Dump(t, p.addr))
 }
 
-func TestReplicaIsNeverRestored(t *testing.T) {
-	t.Parallel()
-	p, _ := startPair(t)
-	writeSample(t, p.client())
-	p.stop()
-	host, port, _ := strings.Cut(redistest.Start(t).Addr, ":")
-	replica := redistest.Start(t, "--replicaof", host, port, "--replica-read-only", "no")
-	p.args = []string{"--backend", replica.Addr}
-	p.launch()
-	p.expectExit(1, "replica")
-	equal(t, "keys in the replica", len(redistest.Dump(t, replica.Addr)), 0)
-}
-
 func TestProxyWaitsForALateBackend(t *testing.T) {
 	t.Parallel()
 	backend := redistest.Start(t)

@@ -13,7 +13,7 @@ import (
 )
 
 // refused is all that the proxy turns down of the commands in the walk.
-const refused = "failover psync replicaof script|debug slaveof sync"
+const refused = "script|debug"
 
 // refusedInMulti is what it turns down besides, inside a transaction, after Redis 7.0.
 const refusedInMulti = "auth"
@@ -47,8 +47,8 @@ func forms(name string, arity int) []string {
 	}
 	number := " 1"
 	switch name {
-	case "migrate", "replicaof", "slaveof":
-		number = " y" // it must not make up an address
+	case "migrate", "replicaof", "slaveof", "psync":
+		number = " y" // it must not make up an address, or begin a sync
 	case "waitaof":
 		number = " 2" // with 0 or 1, it shows that only the proxy has a log
 	case "blpop", "brpop", "brpoplpush", "bzpopmin", "bzpopmax":
@@ -86,9 +86,10 @@ func TestEveryCommandOfTheBackend(t *testing.T) {
 			}
 			// It takes the server seconds, so only its error is tried.
 			table["pfselftest"]++
-			// These would end the server, or depend on whether an earlier job has.
+			// These would end the server or the connection, or depend on whether an earlier job has.
 			table["shutdown"] += 2
 			table["bgsave"] += 2
+			table["sync"] += 2
 			turnedDown := map[string]bool{}
 			for _, name := range slices.Sorted(maps.Keys(table)) {
 				c := w.pair(walk.hello, "FLUSHDB")

@@ -18,14 +18,18 @@ func (s *Session) copyBackend(ctx context.Context, progress Progress) (*shadow.K
 	for attempt := 1; ; attempt++ {
 		var ks *shadow.Keyspace
 		var changed bool
+		var unreachable int
 		err := s.data.run(ctx, func(c *Conn) error {
 			before, err := c.info()
 			if err != nil {
 				return err
 			}
+			if err := before.leads(); err != nil {
+				return err
+			}
 			ks = shadow.New()
 			ks.SetDecoder(rdb.DecodeDump)
-			if err := copyInto(ks, c, before, progress); err != nil {
+			if unreachable, err = copyInto(ks, c, before, progress); err != nil {
 				return err
 			}
 			after, err := c.info()
@@ -34,8 +38,12 @@ func (s *Session) copyBackend(ctx context.Context, progress Progress) (*shadow.K
 			}
 			changed = after[fieldChanges] != before[fieldChanges]
 			// Becoming a replica empties a server without counting as a change.
-			return after.usable()
+			return after.leads()
 		})
+		if err == nil && unreachable > 0 {
+			s.log.Warn().Int("keys", unreachable).Msg("the backend holds keys of slots that it does not serve, which cannot be read or logged; " +
+				"move them with redis-cli --cluster fix")
+		}
 		switch {
 		case err != nil:
 			return nil, fmt.Errorf("reading the backend's data: %w", err)
@@ -63,13 +71,14 @@ func copyLibraries(ks *shadow.Keyspace, c *Conn) error {
 	return nil
 }
 
-func copyInto(ks *shadow.Keyspace, c *Conn, in info, progress Progress) error {
+// copyInto returns the number of keys that a cluster's node holds and will not show.
+func copyInto(ks *shadow.Keyspace, c *Conn, in info, progress Progress) (unreachable int, err error) {
 	if err := copyLibraries(ks, c); err != nil {
-		return err
+		return 0, err
 	}
 	databases, err := in.databases()
 	if err != nil {
-		return err
+		return 0, err
 	}
 	var done, total int64
 	for _, db := range databases {
@@ -98,11 +107,11 @@ func copyInto(ks *shadow.Keyspace, c *Conn, in info, progress Progress) error {
 			return true, nil
 		})
 		if err != nil {
-			return err
+			return 0, err
 		}
 	}
 	progress(phaseAdopt, total, total)
-	return nil
+	return f.unreachable, nil
 }
 
 func putPages(ks *shadow.Keyspace, pages <-chan []shadow.Item) {

@@ -3,7 +3,6 @@ package backend
 import (
 	"bytes"
 	"context"
-	"fmt"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -91,8 +90,7 @@ type Vitals struct {
 
 var vitalsCommand = []string{"INFO", "server", "memory", "persistence", "stats", "replication", "commandstats", "keyspace"}
 
-// Vitals returns ErrGone for a backend that has become a replica, whose data is
-// no longer ours to follow.
+// Vitals returns ErrReplica for a backend whose data comes from a master.
 func (a *Auditor) Vitals(ctx context.Context) (v Vitals, err error) {
 	var in info
 	err = a.talk(ctx, func(c *Conn) error {
@@ -104,7 +102,7 @@ func (a *Auditor) Vitals(ctx context.Context) (v Vitals, err error) {
 		return v, err
 	}
 	if in["role"] != "master" {
-		return v, fmt.Errorf("%w: it has become a replica", ErrGone)
+		return v, ErrReplica
 	}
 	if n := in.number("total_commands_processed"); n < a.commands.Swap(n) {
 		a.hits.Store(0)
@@ -187,7 +185,7 @@ func (a *Auditor) pose(ctx context.Context, keys []*subject, questions func(*sub
 	var commands []byte
 	for _, key := range keys {
 		for _, q := range questions(key) {
-			commands = resp.AppendArray(commands, len(q)+1)
+			commands = resp.AppendArray(asking(commands, a.session.cluster), len(q)+1)
 			for _, word := range q {
 				commands = resp.AppendBulk(commands, word)
 			}
@@ -205,7 +203,7 @@ func (a *Auditor) pose(ctx context.Context, keys []*subject, questions func(*sub
 		var busy resp.Reply
 		for i, key := range keys {
 			for range questions(key) {
-				r, err := c.receive()
+				r, err := c.receiveAsked()
 				if err != nil {
 					return err
 				}

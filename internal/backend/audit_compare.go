@@ -165,10 +165,22 @@ func (a *Auditor) compareOutlines(ctx context.Context, keys []*subject) (alike [
 	}
 	offset := a.session.Offset()
 	now, skew := time.Now().UnixMilli()+offset.Least, offset.Most-offset.Least
-	var present []*subject
+	var present, strays []*subject
 	for i, key := range keys {
 		deadline, ok := replies[i][0].Int()
 		held := key.Value.Type() != shadow.None
+		if elsewhere(replies[i][0]) {
+			if held {
+				strays = append(strays, key)
+			}
+			continue
+		}
+		if migrated(replies[i][0]) {
+			if held {
+				*key.verdict = Missing
+			}
+			continue
+		}
 		if !ok && !held && replies[i][0].HasCode("NOPERM") && strings.Contains(replies[i][0].Text(), " key") {
 			// The proxy's user is confined to some keys, and this one is someone else's.
 			continue
@@ -191,11 +203,17 @@ func (a *Auditor) compareOutlines(ctx context.Context, keys []*subject) (alike [
 			present = append(present, key)
 		}
 	}
+	if err := a.judgeStrays(ctx, strays); err != nil {
+		return nil, err
+	}
 	if replies, err = a.pose(ctx, present, all(askType)); err != nil {
 		return nil, err
 	}
 	for i, key := range present {
 		r, believed := replies[i][0], key.Value.Type()
+		if Redirected(r) {
+			continue
+		}
 		if r.IsError() {
 			return nil, refusal("TYPE", r)
 		}
@@ -224,7 +242,7 @@ func (a *Auditor) splitTouched(ctx context.Context, keys []*subject, since time.
 	for i, key := range keys {
 		idle, known := replies[i][0].Int()
 		references, _ := replies[i][1].Int()
-		if !unavailable(replies[i][1]) {
+		if !unavailable(replies[i][1]) && !Redirected(replies[i][1]) {
 			a.countLookups(2, !replies[i][1].IsNull())
 		}
 		if known && references < math.MaxInt32 && time.Duration(idle)*time.Second > window {
@@ -270,6 +288,9 @@ func (a *Auditor) compareValues(ctx context.Context, keys []*subject) error {
 }
 
 func (a *Auditor) judgeDump(key *subject, dump resp.Reply) (Verdict, error) {
+	if Redirected(dump) {
+		return Same, nil
+	}
 	if dump.IsError() {
 		return Same, refusal("DUMP", dump)
 	}

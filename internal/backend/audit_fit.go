@@ -41,7 +41,7 @@ func removeRemnants(c *Conn, ks *shadow.Keyspace, page []shadow.Key) error {
 		b := ks.Believes(key)
 		if q := askLength[b.Value.Type()]; q != nil && (b.Value.Type() != shadow.String || b.Weight() > msetBytes) {
 			asked = append(asked, b)
-			commands = resp.AppendCommand(commands, q[0][0], key.Name)
+			commands = resp.AppendCommand(c.asking(commands), q[0][0], key.Name)
 		}
 	}
 	if len(asked) == 0 {
@@ -53,9 +53,9 @@ func removeRemnants(c *Conn, ks *shadow.Keyspace, page []shadow.Key) error {
 	if err := c.send(commands); err != nil {
 		return err
 	}
-	remnants := []string{"DEL"}
+	var remnants [][]byte
 	for _, b := range asked {
-		r, err := c.receive()
+		r, err := c.receiveAsked()
 		if err != nil {
 			return err
 		}
@@ -63,12 +63,8 @@ func removeRemnants(c *Conn, ks *shadow.Keyspace, page []shadow.Key) error {
 			return refusal(askLength[b.Value.Type()][0][0], r)
 		}
 		if n, _ := r.Int(); n > 0 && n != int64(b.Value.Len()) {
-			remnants = append(remnants, b.Name)
+			remnants = append(remnants, []byte(b.Name))
 		}
 	}
-	if len(remnants) == 1 {
-		return nil
-	}
-	_, err := c.must(remnants...)
-	return err
+	return c.deleteKeys(remnants)
 }

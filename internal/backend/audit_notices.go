@@ -96,8 +96,8 @@ func (s *Session) insist(ctx context.Context, name string, args ...string) (resp
 // Listener is a connection that hears which keys the backend evicts.
 type Listener struct{ conn *Conn }
 
-// ErrLater means that the backend takes no listener now, but may do so later.
-var ErrLater = errors.New("the backend takes no subscription just now")
+// ErrLater means that the backend takes no listener or follower now, but may do so later.
+var ErrLater = errors.New("the backend turns the connection away for now")
 
 // Listen subscribes to the notices of the session's process.
 func (s *Session) Listen(ctx context.Context) (*Listener, error) {

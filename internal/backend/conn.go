@@ -29,6 +29,8 @@ type Conn struct {
 	sock    net.Conn
 	replies *resp.Reader
 	db      int
+	// cluster: commands on keys need ASKING, in case their slot is being imported.
+	cluster bool
 }
 
 func dial(ctx context.Context, ep config.Endpoint) (*Conn, error) {

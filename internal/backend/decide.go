@@ -13,6 +13,10 @@ type situation struct {
 	// restoring: the last restore did not finish, into whichever process.
 	restoring      bool
 	backendHasData bool
+	// stale: the log was bound to its process as a replica, and did not follow it.
+	stale bool
+	// inherited: the backend was promoted with data that it had got from a master.
+	inherited bool
 }
 
 type action uint8
@@ -32,11 +36,20 @@ const (
 	backendWins
 )
 
+// mirrored reports whether the log was written from the data of this very process.
+func (s situation) mirrored() bool { return s.recorded && !s.stale }
+
 func decide(s situation, choice config.Conflict) action {
+	if s.recorded && s.stale && s.inherited {
+		return adopt
+	}
+	// A replica that was promoted before its first sync is as good as new. Were it
+	// adopted, its old master would follow it, and both logs would be emptied.
+	s.recorded = s.mirrored()
 	switch {
 	case !s.logExists:
 		return adopt
-	case s.recorded && s.restoring:
+	case s.recorded && s.restoring && (!s.inherited || !s.backendHasData):
 		// Also if the log's keys have expired since: the backend may hold one
 		// whose deadline never arrived, and adopting would make it immortal.
 		return restore
@@ -46,7 +59,7 @@ func decide(s situation, choice config.Conflict) action {
 		return bind
 	case !s.recorded && !s.backendHasData:
 		return restore
-	case s.recorded && s.backendHasData && !s.foreign:
+	case s.recorded && s.backendHasData && !s.foreign && !s.restoring:
 		return adopt
 	case choice == config.ConflictLog:
 		return logWins
@@ -61,8 +74,11 @@ func decide(s situation, choice config.Conflict) action {
 // conflict says why it is unclear which side is right.
 func (s situation) conflict() string {
 	switch {
-	case !s.recorded:
-		return "the backend holds data, and is not the process that the log was written from"
+	case !s.mirrored():
+		return "the backend holds data, and is not the process that the log was written from " +
+			"(if it has been a replica, it may have loaded the dump.rdb of an old sync: remove that file, and set rdb-del-sync-files yes)"
+	case s.restoring:
+		return "the backend has been a replica since the restore into it began"
 	case !s.backendHasData:
 		return "the backend is the process that the log was written from, but it is empty"
 	}

@@ -55,3 +55,23 @@ func TestDecide(t *testing.T) {
 		}
 	}
 }
+
+func TestDecideAfterAPromotion(t *testing.T) {
+	for name, tc := range map[string]struct {
+		situation
+		want action
+	}{
+		"still empty":                   {situation{recorded: true, stale: true}, restore},
+		"with an old dump":              {situation{recorded: true, stale: true, backendHasData: true}, refuse},
+		"with its master's data":        {situation{recorded: true, stale: true, inherited: true, backendHasData: true}, adopt},
+		"synced from an empty master":   {situation{recorded: true, stale: true, inherited: true}, adopt},
+		"another process":               {situation{stale: true, inherited: true, backendHasData: true}, refuse},
+		"half restored, never synced":   {situation{recorded: true, restoring: true, backendHasData: true}, restore},
+		"half restored, synced, unseen": {situation{recorded: true, restoring: true, inherited: true, backendHasData: true}, refuse},
+	} {
+		tc.logExists, tc.logHasData = true, true
+		if got := decide(tc.situation, config.ConflictRefuse); got != tc.want {
+			t.Errorf("%s: got action %d, want %d", name, got, tc.want)
+		}
+	}
+}

@@ -12,6 +12,9 @@ import (
 // The session is of no more use: start over with Connect.
 var ErrGone = errors.New("the backend is gone")
 
+// ErrReplica is the ErrGone of work that needs a master.
+var ErrReplica = fmt.Errorf("%w: it has become a replica", ErrGone)
+
 var (
 	errClosed = fmt.Errorf("%w: the session is closed", ErrGone)
 	// errNotNow is a refusal that passes by itself.
@@ -20,10 +23,10 @@ var (
 
 func gone(cause error) error { return fmt.Errorf("%w: %w", ErrGone, cause) }
 
-// notNow reports whether the command was turned away by a long script, a load
-// or a full table of clients. Either way it did not run.
+// notNow reports whether the command was turned away by a long script, a load, a
+// full table of clients or a cluster that is down. Either way it did not run.
 func notNow(r resp.Reply) bool {
-	return r.IsError() && (r.HasCode("BUSY") || r.HasCode("LOADING") || full(r))
+	return r.IsError() && (r.HasCode("BUSY") || r.HasCode("LOADING") || full(r) || (r.HasCode("CLUSTERDOWN") && !elsewhere(r)))
 }
 
 func full(r resp.Reply) bool { return says(r, "ERR max number of clients") }
@@ -36,7 +39,9 @@ func unknown(r resp.Reply) bool {
 // unavailable reports whether the command is denied or renamed away.
 func unavailable(r resp.Reply) bool { return r.HasCode("NOPERM") || unknown(r) }
 
-func noSuchDB(r resp.Reply) bool { return says(r, "ERR DB index is out of range") }
+func noSuchDB(r resp.Reply) bool {
+	return says(r, "ERR DB index is out of range") || says(r, "ERR SELECT is not allowed in cluster mode")
+}
 
 func says(r resp.Reply, prefix string) bool {
 	return r.IsError() && strings.HasPrefix(r.Text(), prefix)
@@ -71,7 +76,7 @@ func refusal(command string, r resp.Reply) error {
 	case r.HasCode("OOM"):
 		remedy = tooSmall
 	case noSuchDB(r):
-		remedy = "the backend has too few databases: raise its databases setting"
+		remedy = "the backend has too few databases: raise its databases setting, or run it outside a cluster"
 	default:
 		return fmt.Errorf("the backend refused %s: %s", command, words(r))
 	}

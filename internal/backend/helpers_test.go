@@ -118,6 +118,15 @@ func (n *notebook) Exists() bool            { return n.exists }
 func (n *notebook) Foreign() bool           { return n.foreign }
 func (n *notebook) Binding() (string, bool) { return n.runID, n.restoring }
 
+func (n *notebook) Stale() bool                { return false }
+func (n *notebook) Migrations() map[int]string { return nil }
+
+func (n *notebook) NoteMigrations(map[int]string) error { return n.note("migrations") }
+
+func (n *notebook) SetAsideSlots(ctx context.Context, ks *shadow.Keyspace) (string, error) {
+	return n.SetAside(ctx, ks)
+}
+
 func (n *notebook) note(call string) error {
 	if n.before != nil {
 		if err := n.before(call); err != nil {

@@ -62,17 +62,23 @@ func (in info) usable() error {
 	if major, _ := strconv.Atoi(first); major < 7 {
 		return fmt.Errorf("the backend is version %q: use Redis 7.0 or later, or Valkey", version)
 	}
-	if mode := cmp.Or(in["redis_mode"], in["server_mode"], "standalone"); mode != "standalone" {
-		return fmt.Errorf("the backend runs in %s mode, which is not supported: use a standalone server", mode)
-	}
-	if in["role"] != "master" {
-		return errors.New("the backend is a replica, whose data comes from its master and past the proxy: " +
-			"point --backend at the master, or promote this one with REPLICAOF NO ONE")
+	if mode := in.mode(); mode != "standalone" && mode != "cluster" {
+		return fmt.Errorf("the backend runs in %s mode, and holds no data: point --backend at a server that does", mode)
 	}
 	if in["loading"] == "1" {
 		return fmt.Errorf("%w: it is loading its own data", errNotNow)
 	}
 	return nil
+}
+
+func (in info) mode() string { return cmp.Or(in["redis_mode"], in["server_mode"], "standalone") }
+
+// leads is usable for work that needs a master.
+func (in info) leads() error {
+	if in["role"] != "master" {
+		return ErrReplica
+	}
+	return in.usable()
 }
 
 // database is a line of INFO's keyspace section. Its counts include keys that

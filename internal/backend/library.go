@@ -19,10 +19,10 @@ func (c *Conn) libraries() ([][]byte, error) {
 	return all, err
 }
 
-// wrapLibraries gives the present wrapper to the libraries that have none, or
+// WrapLibraries gives the present wrapper to the libraries that have none, or
 // that of another release. A refusal is not fatal: a call of an unwrapped
 // function is noticed by its reply, and leads here again.
-func (s *Session) wrapLibraries(ctx context.Context) error {
+func (s *Session) WrapLibraries(ctx context.Context) error {
 	return s.data.run(ctx, func(c *Conn) error {
 		codes, err := c.libraryCodes()
 		if err != nil {

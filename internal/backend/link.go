@@ -120,10 +120,15 @@ func (l *link) dial(ctx context.Context) (*Conn, error) {
 		if errors.Is(err, errNotNow) && l != s.watch {
 			// A long script keeps INFO away, and this connection may be wanted
 			// to kill it. If the process outlives the dial, the dial reached it.
+			c.cluster = s.cluster
 			return s.Verify(ctx)
 		}
 		if err == nil && in["run_id"] != s.runID {
 			return fmt.Errorf("%w: another process answers at %s", ErrGone, s.endpoint)
+		}
+		if c.cluster = s.cluster; err == nil && c.cluster {
+			// A replica then shows its keys. Only the tools need that, so a refusal may pass.
+			_, err = c.do("READONLY")
 		}
 		return err
 	})

@@ -20,6 +20,8 @@ type Login struct {
 	DB       int
 	// Protocol is 2 or 3.
 	Protocol int
+	// ReadOnly is the state that READONLY leaves.
+	ReadOnly bool
 }
 
 // Greeting is how the backend received a connection.
@@ -79,10 +81,16 @@ func (s *Session) open(ctx context.Context, role string, l Login) (net.Conn, Gre
 	}
 	var g Greeting
 	err = c.during(ctx, func() (err error) {
-		if g, err = s.greet(c, role, l); err != nil || !g.LoggedIn || l.DB == 0 {
+		if g, err = s.greet(c, role, l); err != nil || !g.LoggedIn {
 			return err
 		}
-		r, err := c.do("SELECT", strconv.Itoa(l.DB))
+		var r resp.Reply
+		if l.DB != 0 {
+			r, err = c.do("SELECT", strconv.Itoa(l.DB))
+		}
+		if l.ReadOnly && err == nil && !r.IsError() {
+			r, err = c.do("READONLY")
+		}
 		if r.IsError() {
 			g = refused(r)
 		}

@@ -202,6 +202,9 @@ func describeCommand(db int, args [][]byte) (name, subject string) {
 	if keys := spec.Keys(args, nil); len(keys) > 0 {
 		return name, describeKey(db, keys[0])
 	}
+	if len(args) == 1 {
+		return name, "a key of a slot that is being imported"
+	}
 	shebang, _, _ := bytes.Cut(args[len(args)-1], []byte("\n"))
 	return name, fmt.Sprintf("function library %.200q", shebang)
 }

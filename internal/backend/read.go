@@ -24,7 +24,8 @@ const (
 )
 
 // Reread returns the keys as the backend holds them now, in the same order. An
-// absent key has no value. It waits for a long script to end.
+// absent key has no value. It waits for a long script to end, and for a cluster
+// that is down.
 func (s *Session) Reread(ctx context.Context, keys []shadow.Key) ([]shadow.Item, error) {
 	items := make([]shadow.Item, len(keys))
 	byDB := map[int][]*shadow.Item{}
@@ -60,6 +61,8 @@ type fetcher struct {
 	conn     *Conn
 	window   int
 	commands []byte
+	// unreachable counts the keys in slots that the node does not serve. They count as absent.
+	unreachable int
 }
 
 // fill sets the value and deadline of each item from its key.
@@ -69,8 +72,8 @@ func (f *fetcher) fill(items []*shadow.Item) error {
 		n := min(f.window, len(items))
 		f.commands = f.commands[:0]
 		for _, it := range items[:n] {
-			f.commands = appendKeyCommand(f.commands, "DUMP", it.Key)
-			f.commands = appendKeyCommand(f.commands, "PEXPIRETIME", it.Key)
+			f.commands = appendKeyCommand(f.conn.asking(f.commands), "DUMP", it.Key)
+			f.commands = appendKeyCommand(f.conn.asking(f.commands), "PEXPIRETIME", it.Key)
 		}
 		if err := f.conn.send(f.commands); err != nil {
 			return err
@@ -96,21 +99,24 @@ func appendKeyCommand(dst []byte, name string, key []byte) []byte {
 // receive reads the two replies for a key, and returns the size of its payload.
 func (f *fetcher) receive(it *shadow.Item) (int, error) {
 	it.Value, it.Deadline = shadow.Value{}, 0
-	dump, err := f.conn.receive()
+	dump, err := f.conn.receiveAsked()
 	if err != nil {
 		return 0, err
 	}
-	if dump.IsError() {
-		return 0, refusal("DUMP", dump)
-	}
 	var value shadow.Value
-	if !dump.IsNull() {
+	switch {
+	case elsewhere(dump):
+		f.unreachable++
+	case dump.IsNull(), migrated(dump):
+	case dump.IsError():
+		return 0, refusal("DUMP", dump)
+	default:
 		if value, err = rdb.DecodeDump(dump.Bytes()); err != nil {
 			return 0, err
 		}
 	}
-	r, err := f.conn.receive()
-	if err != nil {
+	r, err := f.conn.receiveAsked()
+	if err != nil || elsewhere(r) || migrated(r) {
 		return 0, err
 	}
 	if r.IsError() {

@@ -3,6 +3,7 @@ package backend
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -19,6 +20,10 @@ type Store interface {
 	Bind(runID string, restoring bool) error
 	Replace(ctx context.Context, ks *shadow.Keyspace, runID string, keep bool) error
 	SetAside(ctx context.Context, ks *shadow.Keyspace) (path string, err error)
+	Stale() bool
+	Migrations() map[int]string
+	NoteMigrations(targets map[int]string) error
+	SetAsideSlots(ctx context.Context, ks *shadow.Keyspace) (path string, err error)
 }
 
 // Progress hears how many keys a phase, "restore" or "adopt", has dealt with.
@@ -46,16 +51,22 @@ func liveSize(ks *shadow.Keyspace, at time.Time) size {
 
 // Reconcile makes the backend and the log agree, and returns the keyspace to
 // serve with: ks, which holds the log, or one read from the backend. The caller
-// owns ks, and lets no client at the backend meanwhile.
+// owns ks, and lets no client at the backend meanwhile. ks may be left with records
+// to log. A backend that is a replica, or becomes one, gives ErrReplica.
 func (s *Session) Reconcile(ctx context.Context, store Store, ks *shadow.Keyspace, onConflict config.Conflict, p Progress) (*shadow.Keyspace, error) {
 	if p == nil {
 		p = func(string, int64, int64) {}
 	}
 	r := reconciler{Session: s, store: store, ks: ks, choice: onConflict, progress: p}
-	if err := s.call(ctx, r.run); err != nil {
-		return nil, err
+	err := s.call(ctx, r.run)
+	if err == nil {
+		return r.ks, nil
 	}
-	return r.ks, nil
+	if !errors.Is(err, ErrGone) && ctx.Err() == nil {
+		// Whatever was refused, a demotion explains it.
+		err = cmp.Or(s.Leads(ctx), err)
+	}
+	return nil, err
 }
 
 type reconciler struct {
@@ -73,7 +84,13 @@ func (r *reconciler) run(ctx context.Context) error {
 		foreign:   r.store.Foreign(),
 		recorded:  boundTo == r.runID,
 		restoring: restoring,
+		stale:     r.store.Stale(),
 	}
+	standing, err := r.Standing(ctx)
+	if err != nil {
+		return err
+	}
+	now.inherited = standing.inherited()
 	if err := r.data.run(ctx, checkReadable); err != nil {
 		return err
 	}
@@ -106,6 +123,9 @@ func (r *reconciler) run(ctx context.Context) error {
 			Msg("CONFLICT settled by --on-conflict=" + r.choice.String() + ": " + now.conflict() +
 				". The losing data is kept in history/. Remove the setting now, or it will settle the next conflict unasked")
 	}
+	if next == bind && len(r.store.Migrations()) > 0 {
+		next = restore // which takes them up again
+	}
 	switch next {
 	case bind:
 		return r.store.Bind(r.runID, false)
@@ -130,7 +150,7 @@ func (r *reconciler) run(ctx context.Context) error {
 // decideWith completes the situation with the data on both sides.
 func (r *reconciler) decideWith(now *situation, held size) action {
 	at := r.Now()
-	if now.recorded {
+	if now.mirrored() {
 		// This backend is right to have expired keys that the log still gives a moment.
 		at = at.Add(shadow.MaxSlack * time.Millisecond)
 	}
@@ -145,10 +165,20 @@ func (r *reconciler) adopt(ctx context.Context, copied *shadow.Keyspace, keep bo
 	r.ks = copied
 	z := liveSize(copied, r.Now())
 	r.log.Info().Int("keys", z.keys).Int("libraries", z.libraries).Msg("adopted the backend's data")
-	return r.wrapLibraries(ctx)
+	return r.WrapLibraries(ctx)
 }
 
 func (r *reconciler) restore(ctx context.Context, held size) error {
+	if r.store.Stale() {
+		r.log.Warn().Msg("restoring the log of a replica that was not following its master; it lacks what the master wrote since")
+	}
+	var slots *slotMap
+	if r.cluster {
+		var err error
+		if slots, err = r.awaitCluster(ctx); err != nil {
+			return err
+		}
+	}
 	start := time.Now()
 	// From the first change to the last, the backend holds neither its own data
 	// nor the log's. Only this record tells the next start so.
@@ -160,9 +190,17 @@ func (r *reconciler) restore(ctx context.Context, held size) error {
 			return fmt.Errorf("emptying the backend: %w", err)
 		}
 	}
-	z, err := r.push(ctx, r.ks, served, r.progress)
+	if r.cluster {
+		if err := r.readySlots(ctx, slots); err != nil {
+			return err
+		}
+	}
+	z, err := r.push(ctx, r.ks, served, slots, r.progress)
 	if err != nil {
 		return fmt.Errorf("restoring the log into the backend: %w", err)
+	}
+	if err := r.resumeMigrations(ctx); err != nil {
+		return err
 	}
 	// By a clock that has stepped since, the wrong keys were left out as expired.
 	if err := cmp.Or(r.data.run(ctx, r.checkClock), r.clock.stepped()); err != nil {
@@ -199,7 +237,7 @@ func (s *Session) measure(ctx context.Context, exact bool) (z size, err error) {
 		if err != nil {
 			return err
 		}
-		if err := in.usable(); err != nil {
+		if err := in.leads(); err != nil {
 			return err
 		}
 		databases, err := in.databases()
@@ -238,7 +276,7 @@ func checkReadable(c *Conn) error {
 			return err
 		}
 		// A user who is confined to some keys may still be allowed all that exist.
-		if r.IsError() && (!r.HasCode("NOPERM") || !strings.Contains(r.Text(), " key")) {
+		if r.IsError() && !Redirected(r) && (!r.HasCode("NOPERM") || !strings.Contains(r.Text(), " key")) {
 			return refusal(name, r)
 		}
 	}

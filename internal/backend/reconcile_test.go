@@ -370,6 +370,8 @@ func TestBackendThatBecameAReplicaIsNotRestored(t *testing.T) {
 	s, store := sessionOn(t, server), &notebook{exists: true}
 	server.Client(t).Must("REPLICAOF", "127.0.0.1", portOf(redistest.FreeAddr(t)))
 	_, err := s.Reconcile(patient(t), store, manyStrings(1, 6), config.ConflictRefuse, nil)
-	wantFatal(t, err, "replica")
+	if !errors.Is(err, ErrReplica) {
+		t.Errorf("got %v, want ErrReplica", err)
+	}
 	store.want(t)
 }

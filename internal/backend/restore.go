@@ -50,18 +50,32 @@ func empty(c *Conn) error {
 	}
 	// FLUSHALL is the first command that a hardened server takes away.
 	for _, db := range databases {
-		err := c.scan(db.index, func(keys [][]byte) (bool, error) {
-			r, err := c.exchange(resp.AppendCommand(nil, append([][]byte{[]byte("DEL")}, keys...)...))
-			if r.IsError() {
-				err = refusal("DEL", r)
-			}
-			return true, err
-		})
-		if err != nil {
+		if err := c.scan(db.index, func(keys [][]byte) (bool, error) { return true, c.deleteKeys(keys) }); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// deleteKeys names one key in each command, since they may be in any slots.
+func (c *Conn) deleteKeys(keys [][]byte) (refused error) {
+	var commands []byte
+	for _, key := range keys {
+		commands = appendKeyCommand(c.asking(commands), "DEL", key)
+	}
+	if err := c.send(commands); err != nil {
+		return err
+	}
+	for range keys {
+		r, err := c.receiveAsked()
+		if err != nil {
+			return err
+		}
+		if r.IsError() && !elsewhere(r) && !migrated(r) && refused == nil {
+			refused = refusal("DEL", r)
+		}
+	}
+	return refused
 }
 
 // A use is what a server is filled for. One that is served gets its libraries
@@ -71,7 +85,8 @@ type use bool
 const served, unserved use = true, false
 
 // push writes the live data of ks into the empty backend, and returns its size.
-func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, progress Progress) (z size, err error) {
+// In a cluster, slots must serve every key and have no migration.
+func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, slots *slotMap, progress Progress) (z size, err error) {
 	snap := ks.Snapshot(s.Now().UnixMilli())
 	defer snap.Close()
 	err = s.data.once(ctx, func(c *Conn) error {
@@ -85,11 +100,14 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, progress
 				return err
 			}
 		}
-		if z, err = pushSnapshot(c, snap, u, limit, progress); err != nil {
+		if z, err = pushSnapshot(c, snap, u, slots, limit, progress); err != nil {
 			return err
 		}
 		after, err := c.info()
 		if err != nil {
+			return err
+		}
+		if err := after.leads(); err != nil {
 			return err
 		}
 		if n := after.number(fieldEvicted) - before.number(fieldEvicted); n > 0 {
@@ -101,7 +119,9 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, progress
 		return nil
 	})
 	if failure, ok := errors.AsType[*commandError](err); ok {
-		err = s.explain(ctx, failure)
+		if err = s.overtaken(ctx, failure.reply, slots); err == nil {
+			err = s.explain(ctx, failure)
+		}
 	}
 	if errors.Is(err, errNotNow) {
 		// Some commands ran and some did not, so only starting over helps.
@@ -110,9 +130,9 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, progress
 	return z, err
 }
 
-func pushSnapshot(c *Conn, snap *shadow.Snapshot, u use, limit int64, progress Progress) (size, error) {
+func pushSnapshot(c *Conn, snap *shadow.Snapshot, u use, slots *slotMap, limit int64, progress Progress) (size, error) {
 	pipe := newPipeline(c)
-	w := restorer{pipe: pipe, data: squeezer{pipe: pipe, limit: limit}, use: u}
+	w := restorer{pipe: pipe, data: squeezer{pipe: pipe, limit: limit}, use: u, slots: slots}
 	z, err := w.addSnapshot(snap, progress)
 	if failure := w.pipe.close(); failure != nil {
 		// The replies tell why a write failed, if anything does.
@@ -123,9 +143,10 @@ func pushSnapshot(c *Conn, snap *shadow.Snapshot, u use, limit int64, progress P
 
 // restorer turns items into commands.
 type restorer struct {
-	pipe *pipeline
-	data squeezer
-	use  use
+	pipe  *pipeline
+	data  squeezer
+	use   use
+	slots *slotMap // nil outside a cluster
 	// pairs holds the arguments of the MSET being gathered.
 	pairs  []byte
 	paired int
@@ -172,6 +193,7 @@ func (w *restorer) add(it shadow.Item) error {
 			return err
 		}
 	}
+	w.data.asking = w.slots != nil && w.slots.states[Slot(it.Key)] == importing
 	if it.Value.Type() != shadow.String || it.Value.Len() > msetBytes {
 		_, err := it.AppendCommands(w.pipe.buffer(), w.data.add)
 		return err
@@ -183,7 +205,8 @@ func (w *restorer) add(it shadow.Item) error {
 		return err
 	}
 	w.pairs = resp.AppendBulk(resp.AppendBulk(w.pairs, it.Key), it.Value.Bytes())
-	if w.paired++; w.paired < msetKeys && len(w.pairs) < msetBytes {
+	// The next key is hardly ever in the same slot.
+	if w.paired++; w.slots == nil && w.paired < msetKeys && len(w.pairs) < msetBytes {
 		return nil
 	}
 	return w.endMSET()

@@ -41,6 +41,7 @@ type Session struct {
 	waiting  zerolog.Logger // log, thinned out for retry loops
 
 	runID, version string
+	cluster        bool
 	clock          clock
 	dialect        script.Dialect
 	// folderPrefix starts the names of all connections that serve this folder,
@@ -53,6 +54,7 @@ type Session struct {
 	password atomic.Pointer[string] // set at run time
 	noDryRun atomic.Bool            // ACL DRYRUN is not to be had
 	noHello  atomic.Bool            // HELLO is renamed away
+	setAside atomic.Int64           // keys of lost slots
 	hushed   atomic.Bool            // no heartbeats, while the backend's input is being watched
 
 	mu        sync.Mutex
@@ -146,6 +148,7 @@ func (s *Session) identify(c *Conn) error {
 		return err
 	}
 	s.runID, s.version = in["run_id"], cmp.Or(in["valkey_version"], in["redis_version"])
+	s.cluster = in.mode() == "cluster"
 	s.dialect = script.DialectOf(s.version, in["valkey_version"] != "")
 	if err := s.clock.set(c); err != nil {
 		return err
@@ -201,6 +204,9 @@ func (s *Session) login(c *Conn, role string) error {
 
 // RunID returns the run_id of the backend's process.
 func (s *Session) RunID() string { return s.runID }
+
+// InCluster reports whether the backend is a node of a cluster.
+func (s *Session) InCluster() bool { return s.cluster }
 
 // Version returns the backend's version: Valkey's own, if it is Valkey.
 func (s *Session) Version() string { return s.version }

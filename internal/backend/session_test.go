@@ -29,8 +29,6 @@ func TestConnectRefuses(t *testing.T) {
 		"wrong password": {[]string{"--requirepass", "right"}, "secret", "WRONGPASS"},
 		"no AUTH":        {[]string{"--rename-command", "AUTH", ""}, "secret", "unknown command"},
 		"no INFO":        {[]string{"--user", "default", "on", "nopass", "+@all", "-info"}, "", "+info"},
-		"cluster":        {[]string{"--cluster-enabled", "yes", "--cluster-port", portOf(redistest.FreeAddr(t))}, "", "cluster mode"},
-		"replica":        {[]string{"--replicaof", "127.0.0.1", portOf(redistest.FreeAddr(t))}, "", "replica"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			ep := overTCP(redistest.Start(t, tc.args...))

@@ -29,6 +29,8 @@ type squeezer struct {
 	limit  int64 // maxmemory, or zero to pass all commands as they are
 	used   int64
 	unseen int64 // bytes of commands since used was measured
+	// asking puts ASKING before each command.
+	asking bool
 	frame  []byte
 	args   [][]byte
 }
@@ -48,19 +50,24 @@ func squeezeLimit(c *Conn, in info) (int64, error) {
 
 // add is pipeline.add.
 func (q *squeezer) add(buf []byte) ([]byte, error) {
-	if q.limit == 0 {
+	if q.limit == 0 && !q.asking {
 		return q.pipe.add(buf)
 	}
 	q.frame = append(q.frame[:0], buf[len(q.pipe.buffer()):]...)
 	length, step := int64(len(q.frame)), q.limit/squeezeSteps
-	if q.unseen += length; q.unseen > step {
+	if q.unseen += length; q.limit > 0 && q.unseen > step {
 		if err := q.measure(); err != nil {
 			return nil, err
 		}
 		q.unseen = length
 	}
+	if q.asking {
+		if _, err := q.pipe.add(asking(q.pipe.buffer(), true)); err != nil {
+			return nil, err
+		}
+	}
 	buf = q.pipe.buffer()
-	if quarter := q.limit / 4; q.used <= q.limit+quarter && (q.used >= q.limit-quarter || length > step) {
+	if quarter := q.limit / 4; q.limit > 0 && q.used <= q.limit+quarter && (q.used >= q.limit-quarter || length > step) {
 		if q.args = resp.Split(q.frame, q.args[:0]); len(q.args) <= mostSqueezedArgs {
 			buf = resp.AppendArray(buf, squeezeWords+len(q.args))
 			buf = resp.AppendBulk(resp.AppendBulk(resp.AppendBulk(buf, "EVAL"), squeezeScript), "0")

@@ -2,6 +2,7 @@ package backend
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/aofproxy/aofproxy/internal/shadow"
@@ -13,13 +14,25 @@ import (
 func (s *Session) Fill(ctx context.Context, ks *shadow.Keyspace, progress Progress) error {
 	return s.call(ctx, func(ctx context.Context) error {
 		held, err := s.measure(ctx, true)
-		if err != nil {
+		if errors.Is(err, ErrReplica) {
+			return errors.New("the server is a replica: name its master")
+		} else if err != nil {
 			return err
 		}
 		if held.hasData() {
 			return fmt.Errorf("the server is not empty: it holds %s", held)
 		}
-		_, err = s.push(ctx, ks, unserved, progress)
+		var slots *slotMap
+		if s.cluster {
+			if slots, err = s.awaitCluster(ctx); err != nil {
+				return err
+			}
+			if n := len(slots.foreignKeys(ks)); n > 0 || len(slots.migrating) > 0 {
+				return fmt.Errorf("the server is a node of a cluster, with %d slots that are migrating, and does not serve %d of the keys: "+
+					"restore into a standalone server, and copy from there with redis-cli --cluster import", len(slots.migrating), n)
+			}
+		}
+		_, err = s.push(ctx, ks, unserved, slots, progress)
 		return err
 	})
 }
@@ -31,7 +44,8 @@ func (s *Session) Read(ctx context.Context, progress Progress) (*shadow.Keyspace
 		if err != nil {
 			return err
 		}
-		return copyInto(ks, c, in, progress)
+		_, err = copyInto(ks, c, in, progress)
+		return err
 	})
 }
 

@@ -11,7 +11,11 @@ import (
 // Report is the state of a proxy at one moment.
 type Report struct {
 	Counts
-	BackendUp      bool
+	BackendUp bool
+	// Stale: the backend is a Replica, and the log does not follow it.
+	Replica, Stale bool
+	// ReplicaLag is how many bytes of a replica's stream the shadow lacks.
+	ReplicaLag     int64
 	Clients        int64
 	UnsavedChanges int64
 	Rejected       int64
@@ -36,6 +40,7 @@ type Counts struct {
 	// Evicted counts the keys that left the shadow because the backend evicted them.
 	Evicted, EvictionNotices int64
 	AuditPasses              int64
+	ReplicaSyncs, SetAside   int64
 	// BypassSigns counts how often the backend had run more writes than the proxy sent.
 	BypassSigns int64
 	Findings    [numFindings]int64

@@ -47,6 +47,8 @@ type call struct {
 	flight Flight
 	// loading turns expiry off, and takes the likeliest result over errUnsure.
 	loading bool
+	// guessed says that it did so. It outlasts the call.
+	guessed bool
 	// unsure counts the keys that were removed before a blind command without
 	// knowing whether the backend still had them.
 	unsure int

@@ -65,7 +65,7 @@ func lexRange(c *call, items *tree, low, high []byte) (from, to int, err error) 
 	}
 	// Under several scores the members are in no order, and what a server finds
 	// depends on the random levels of its skip list.
-	if c.loading {
+	if c.guesses() {
 		from, to = scanRange(items, reached, passed)
 		return from, to, nil
 	}
@@ -169,7 +169,7 @@ func (o zrangeOptions) ranks(c *call, items *tree, first, second []byte) (from, 
 	}
 	if o.offset < 0 {
 		// Redis 7.0 finds nothing; later versions count from the far end of a large set.
-		if c.loading {
+		if c.guesses() {
 			return 0, 0, nil
 		}
 		return 0, 0, c.unlessNone()

@@ -56,7 +56,7 @@ func zadd(c *call) error {
 // storable refuses -0. A server keeps its sign or drops it by the encoding that the
 // set happens to have, which only reading the key can tell.
 func (c *call) storable(score float64) error {
-	if negativeZero(score) && !c.loading {
+	if negativeZero(score) && !c.guesses() {
 		return errUnsure
 	}
 	return nil

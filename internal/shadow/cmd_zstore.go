@@ -81,7 +81,7 @@ func zstore(c *call, weighted bool, combine func(*combination)) error {
 	if !weighted && len(options) > 0 || !m.parseOptions(options) {
 		return errSyntax
 	}
-	if combine(&m); m.unsure && !c.loading {
+	if combine(&m); m.unsure && !c.guesses() {
 		return errUnsure
 	}
 	if c.storeResult(c.args[1], Value(m.result)) {

@@ -20,6 +20,8 @@ type Keyspace struct {
 	// unmeasured has the streams that wait for Measure, each with the least length that it can have.
 	unmeasured    map[Key]int
 	idleConsumers idleRule
+	// guesses has the names whose value Follow could not be sure of.
+	guesses map[string]bool
 
 	call     call
 	sandbox  *Keyspace // for trial runs

@@ -1,0 +1,104 @@
+package proxy
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net"
+	"sync"
+
+	"github.com/aofproxy/aofproxy/internal/resp"
+)
+
+// tunnel joins a replica to the backend, byte for byte and off the loop. The
+// backend lets a replica's connection touch no data, so nothing passes the log by.
+type tunnel struct {
+	id        int64 // the backend's, for CLIENT KILL
+	near, far net.Conn
+}
+
+func (t *tunnel) close() {
+	_ = t.near.Close()
+	_ = t.far.Close()
+}
+
+// replicate sends SYNC or PSYNC. Like all that shows data it gets LOADING during
+// a restore, or a master that restarted empty would wipe its replicas.
+func (s *Server) replicate(c *client, r request) bool {
+	switch {
+	case c.tx != nil:
+		return s.submit(c, r.private(), nil)
+	case c.monitoring:
+		return s.unsupported(c, r, "under MONITOR, its reply could not be told from a message")
+	case c.inFlight > 0:
+		return false
+	case c.unsent() > 0:
+		return s.refuse(c, "SYNC and PSYNC are invalid with pending output")
+	}
+	k := r.changing(nil)
+	k.waits, k.tunnels = true, true
+	return s.submit(c, k, nil)
+}
+
+// acceptsReplica reports whether the reply that starts with first begins a sync.
+// After a refusal the connection is an ordinary one, and must stay in our hands.
+func acceptsReplica(first byte) bool {
+	return first == '\n' || resp.Kind(first) == resp.Status || resp.Kind(first) == resp.Bulk
+}
+
+// openTunnel takes both sockets from the loop. begun is what the backend has sent.
+func (s *Server) openTunnel(l *link, begun []byte) {
+	c, conn := l.owner, l.conn
+	begun, asked := bytes.Clone(begun), bytes.Clone(c.in.bytes())
+	far, errFar := connOf(dup(conn.Fd()))
+	near, errNear := connOf(dup(c.fd))
+	l.forget()
+	conn.SetContext(nil)
+	_ = conn.EventLoop().Close(conn)
+	c.pause()
+	c.inFlight, c.in, c.paused, c.stalled = 0, buffer{}, false, false
+	s.leaveLane(c)
+	if err := errors.Join(errFar, errNear); err != nil || c.conn != nil || c.ending || c.unsent() > 0 {
+		for _, end := range []net.Conn{near, far} {
+			if end != nil {
+				_ = end.Close()
+			}
+		}
+		s.kill(c)
+		return
+	}
+	t := &tunnel{l.id, near, far}
+	c.tunnel = t
+	relay := func(to, from net.Conn, first []byte) {
+		defer t.close()
+		if _, err := to.Write(first); err == nil {
+			_, _ = io.Copy(to, from)
+		}
+	}
+	s.workers.Go(func() {
+		var both sync.WaitGroup
+		both.Go(func() { relay(far, near, asked) })
+		relay(near, far, begun)
+		both.Wait()
+		s.post(func() { s.kill(c) })
+	})
+}
+
+// replconf drops the forms that Redis ignores without a reply from anyone but a replica.
+func (s *Server) replconf(c *client, r request) bool {
+	for i := 1; i+1 < len(r.Args) && len(r.Args)%2 == 1; i += 2 {
+		if !resp.Is(r.Args[i], "ack") && !resp.Is(r.Args[i], "getack") {
+			continue
+		}
+		if c.tx != nil || !c.loggedIn {
+			return s.unsupported(c, r, "it gives no reply")
+		}
+		return true
+	}
+	k := r.private()
+	if host, _, err := net.SplitHostPort(c.addr); err == nil && len(r.Args) == 3 && resp.Is(r.Args[1], "listening-port") {
+		// The backend would list the replica at the proxy's address. One that announces its own does so later.
+		k.frame = resp.AppendCommand(nil, r.Args[0], r.Args[1], r.Args[2], []byte("ip-address"), []byte(host))
+	}
+	return s.submit(c, k, nil)
+}

@@ -2,7 +2,8 @@
 #
 #   kubectl patch statefulset NAME --patch-file sidecar-patch.yaml
 #
-# Change the image, the Secret and the volume to yours. docs/kubernetes.md has the steps around it.
+# Change the image, the Secret and the volume to yours. docs/kubernetes.md has the steps around it,
+# which leave the server with save "", appendonly no and rdb-del-sync-files yes.
 spec:
   template:
     spec:

@@ -7,12 +7,27 @@ image:
 imagePullSecrets: []
 
 # The most data to hold, in MiB. It becomes the backend's maxmemory, and sizes the
-# memory of both containers, since the proxy keeps a copy of the data.
+# memory of both containers, since the proxy keeps a copy of the data. In a
+# cluster it is the size of one shard.
 dataSizeMiB: 256
+
+# A Redis Cluster in place of one server. It cannot be turned on or off in a release.
+cluster:
+  enabled: false
+  # At least 3. A shard that is added later joins without slots.
+  shards: 3
+  # For each shard, besides its master.
+  replicas: 1
+  # Keeps the pods of a shard apart. If that is required, a pod with no place stays pending.
+  spread:
+    topologyKey: kubernetes.io/hostname
+    required: false
+  # RollingUpdate restarts one pod of every shard at a time. With OnDelete you choose the order.
+  updateStrategy: RollingUpdate
 
 backend:
   # For Valkey: docker.io/valkey/valkey:8.0, with valkey-server and valkey-cli.
-  # The image needs sh and sha256sum.
+  # The image needs sh and sha256sum, and for a cluster awk, getent, sed, grep and coreutils.
   image: docker.io/library/redis:7.4
   server: redis-server
   cli: redis-cli
@@ -39,6 +54,7 @@ auth:
 
 persistence:
   # Allow about five times the data: a log before its rewrite, the new base, and one generation of history.
+  # In a cluster allow six, for the file that a replica receives in a sync.
   # Size and class are fixed at install.
   size: 8Gi
   storageClass: ""
@@ -49,6 +65,8 @@ persistence:
 #   --set 'maintenance.args={check,--fix,/volume/data}'
 maintenance:
   args: []
+  # In a cluster: the shards to stop, such as [0, 2], or all if empty. Each of their volumes gets a Job.
+  shards: []
 
 service:
   type: ClusterIP
@@ -79,6 +97,8 @@ networkPolicy:
 podDisruptionBudget:
   enabled: false
   minAvailable: 1
+  # In a cluster, in place of minAvailable. It counts the pods of all shards.
+  maxUnavailable: 1
 
 # Raise it if save rules call for a last snapshot of much data.
 terminationGracePeriodSeconds: 30

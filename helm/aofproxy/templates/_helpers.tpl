@@ -96,18 +96,49 @@ resources:
 
 {{- define "aofproxy.mounts" -}}
 - {name: socket, mountPath: /run/redis}
+{{ include "aofproxy.configMounts" . }}
+{{- end -}}
+
+{{- define "aofproxy.configMounts" -}}
 - {name: config, mountPath: /etc/aofproxy/config, readOnly: true}
 {{- if .Values.auth.enabled }}
 - {name: auth, mountPath: /etc/aofproxy/auth, readOnly: true}
 {{- end }}
 {{- end -}}
 
+{{- define "aofproxy.configVolumes" -}}
+- name: config
+  configMap:
+    name: {{ include "aofproxy.name" . }}
+{{- if .Values.auth.enabled }}
+- name: auth
+  secret:
+    secretName: {{ include "aofproxy.secretName" . | quote }}
+    items:
+      - {key: {{ include "aofproxy.secretKey" . | quote }}, path: password}
+{{- end }}
+{{- end -}}
+
+{{/* A cluster's backend forks for each sync, so its limit leaves room for copy-on-write. */}}
 {{- define "aofproxy.backend" -}}
+{{- $cluster := not (empty (include "aofproxy.cluster" .)) -}}
 name: backend
 image: {{ .Values.backend.image | quote }}
-command: [sh, /etc/aofproxy/config/start-backend.sh, {{ .Values.backend.server | quote }}]
+command: [sh, /etc/aofproxy/config/start-{{ ternary "node" "backend" $cluster }}.sh, {{ .Values.backend.server | quote }}]
+{{- if $cluster }}
+env:
+  - name: POD
+    valueFrom:
+      fieldRef: {fieldPath: metadata.name}
+  - {name: NAMESPACE, value: {{ .Release.Namespace | quote }}}
+ports:
+  - {name: bus, containerPort: 16379}
+{{- end }}
 {{ include "aofproxy.container" . }}
-{{ include "aofproxy.resources" (dict "values" .Values "given" .Values.backend.resources "quarters" 6 "spare" 256) }}
+{{ include "aofproxy.resources" (dict "values" .Values "given" .Values.backend.resources "quarters" (ternary 8 6 $cluster) "spare" 256) }}
 volumeMounts:
+  {{- if $cluster }}
+  - {name: volume, mountPath: /volume}
+  {{- end }}
   {{- include "aofproxy.mounts" . | nindent 2 }}
 {{- end -}}

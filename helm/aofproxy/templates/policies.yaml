@@ -17,6 +17,14 @@ spec:
       from: {{ append (.Values.networkPolicy.clients | default $namespace) $test | toJson }}
     - ports: [{port: metrics}]
       from: {{ .Values.networkPolicy.scrapers | default $namespace | toJson }}
+    {{- if include "aofproxy.cluster" . }}
+    {{- $servers := include "aofproxy.selector" . | fromYaml }}
+    # Replication, MIGRATE, and the bus, which has no password.
+    - ports: [{port: redis}, {port: 16379}]
+      from: [{podSelector: {matchLabels: {{ toJson $servers }}}}]
+    - ports: [{port: redis}]
+      from: [{podSelector: {matchLabels: {{ merge (dict "app.kubernetes.io/component" "form") $servers | toJson }}}}]
+    {{- end }}
 {{- end }}
 {{- if .Values.podDisruptionBudget.enabled }}
 ---
@@ -26,7 +34,12 @@ metadata:
   name: {{ include "aofproxy.name" . }}
   {{- include "aofproxy.metadata" . | nindent 2 }}
 spec:
+  {{- if include "aofproxy.cluster" . }}
+  # One budget for all shards, since a failover needs a majority of the masters.
+  maxUnavailable: {{ int .Values.podDisruptionBudget.maxUnavailable }}
+  {{- else }}
   minAvailable: {{ .Values.podDisruptionBudget.minAvailable }}
+  {{- end }}
   selector:
     matchLabels:
       {{- include "aofproxy.selector" . | nindent 6 }}

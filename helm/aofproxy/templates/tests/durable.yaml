@@ -21,6 +21,18 @@ spec:
           REDISCLI_AUTH=$(printf %s "$REDISCLI_AUTH" | tr -d '\r')
           {{- end }}
           cli() { {{ .Values.backend.cli }} -h "$HOST" -p "$PORT" "$@"; }
+          {{- if include "aofproxy.cluster" . }}
+          cli CLUSTER INFO | grep cluster_state:ok
+          # Each connection to the Service may reach another node, so go to the key's master.
+          slot=$(cli CLUSTER KEYSLOT aofproxy-helm-test)
+          HOST=$(cli CLUSTER NODES | awk -v slot="$slot" '{
+            for (i = 9; i <= NF; i++) {
+              n = split($i, ends, "-")
+              if ($i !~ /^\[/ && ends[1] + 0 <= slot + 0 && slot + 0 <= ends[n] + 0) { sub(/:[0-9]+@.*/, "", $2); print $2 }
+            }
+          }')
+          PORT=6379
+          {{- end }}
           size() { cli INFO persistence | tr -d '\r' | sed -n 's/^aof_current_size://p'; }
           before=$(size)
           test "$(cli SET aofproxy-helm-test "$before" EX 60)" = OK

@@ -64,5 +64,6 @@ func Harmless(reply resp.Reply, isFunction bool) bool {
 
 var refusals = []string{
 	"NOAUTH ", "NOPERM ", "BUSY ", "LOADING ", "OOM ", "MISCONF ", "NOREPLICAS ", "READONLY ", "MASTERDOWN ",
+	"MOVED ", "ASK ", "TRYAGAIN ", "CROSSSLOT ", "CLUSTERDOWN ",
 	"ERR Function not found", "ERR Bad number of keys", "ERR Number of keys can't", "ERR Can not ", "ERR Can't execute ",
 }

@@ -396,3 +396,24 @@ func TestSteadyStateAllocatesNothing(t *testing.T) {
 		t.Fatalf("%v allocations for each write", n)
 	}
 }
+
+func TestSyncNextHoldsOneAppendForTheDisk(t *testing.T) {
+	for _, policy := range []config.Fsync{config.FsyncEverysec, config.FsyncNo} {
+		simulate(t, settings(memDir, policy), func(t *testing.T, r *rig, _ *faultfs.Mem) {
+			before := r.step()
+			r.wantReleased(before)
+			g := r.stall(faultfs.Sync, "incr")
+			r.SyncNext()
+			end := r.step()
+			r.wantReleased(before)
+			g.open()
+			r.wantReleased(end)
+			if r.Status().Synced != end {
+				t.Fatalf("%v: %+v", policy, r.Status())
+			}
+			g = r.stall(faultfs.Sync, "incr")
+			r.wantReleased(r.step())
+			g.open()
+		})
+	}
+}

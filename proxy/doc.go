@@ -24,4 +24,9 @@
 // Writes are numbered as they are sent. Each reply needs some number to be
 // safe: a write its own, a read the last that it could have seen (ledger.go). It
 // waits in the client's outbox until the log has released that write (outbox.go).
+//
+// # Roles
+//
+// While the backend is a replica, its stream feeds the shadow in place of the
+// replies (follow.go). role.go goes from one way to the other.
 package proxy

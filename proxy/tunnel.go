@@ -33,7 +33,7 @@ func (s *Server) replicate(c *client, r request) bool {
 	case c.inFlight > 0:
 		return false
 	case c.unsent() > 0:
-		return s.refuse(c, "SYNC and PSYNC are invalid with pending output")
+		return s.refuse(c, "ERR SYNC and PSYNC are invalid with pending output")
 	}
 	k := r.changing(nil)
 	k.waits, k.tunnels = true, true

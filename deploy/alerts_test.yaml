@@ -57,6 +57,12 @@ tests:
       - {series: 'aofproxy_backend_up{job="aofproxy",instance="good"}', values: '1x30'}
       - {series: 'aofproxy_loading_progress_ratio{job="aofproxy",instance="bad"}', values: '0.5x30'}
       - {series: 'aofproxy_loading_progress_ratio{job="aofproxy",instance="good"}', values: '0+0.01x30'}
+      - {series: 'aofproxy_log_stale{job="aofproxy",instance="bad"}', values: '0x30'}
+      # A replica that waits for its sync.
+      - {series: 'aofproxy_ready{job="aofproxy",instance="replica"}', values: '0x30'}
+      - {series: 'aofproxy_backend_up{job="aofproxy",instance="replica"}', values: '1x30'}
+      - {series: 'aofproxy_loading_progress_ratio{job="aofproxy",instance="replica"}', values: '0x30'}
+      - {series: 'aofproxy_log_stale{job="aofproxy",instance="replica"}', values: '1x30'}
     alert_rule_test:
       - alertname: AofproxyLoadingStalled
         eval_time: 20m
@@ -155,3 +161,55 @@ tests:
             exp_annotations:
               summary: aofproxy bad pauses writes to read back over 100 keys a second
               runbook: docs/runbook.md#aofproxyfrequentdoubt
+  - interval: 1m
+    input_series:
+      - {series: 'aofproxy_log_stale{job="aofproxy",instance="bad"}', values: '1x30'}
+      - {series: 'aofproxy_log_stale{job="aofproxy",instance="good"}', values: '1x10 0x5 1x15'}
+    alert_rule_test:
+      - alertname: AofproxyLogStale
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: aofproxy, instance: bad, severity: warning}
+            exp_annotations:
+              summary: the log of aofproxy bad does not hold its replica's data
+              runbook: docs/runbook.md#aofproxylogstale
+  # "bad" has a count at its first scrape, "later" gets one after two hours, and "again" restarts then with the same count.
+  - interval: 1m
+    input_series:
+      - {series: 'aofproxy_set_aside_keys_total{job="aofproxy",instance="bad"}', values: '7x240'}
+      - {series: 'aofproxy_set_aside_keys_total{job="aofproxy",instance="good"}', values: '0x240'}
+      - {series: 'aofproxy_set_aside_keys_total{job="aofproxy",instance="later"}', values: '0x120 7x120'}
+      - {series: 'aofproxy_set_aside_keys_total{job="aofproxy",instance="again"}', values: '7x240'}
+      - {series: 'process_start_time_seconds{job="aofproxy",instance="bad"}', values: '0x240'}
+      - {series: 'process_start_time_seconds{job="aofproxy",instance="good"}', values: '0x240'}
+      - {series: 'process_start_time_seconds{job="aofproxy",instance="later"}', values: '0x240'}
+      - {series: 'process_start_time_seconds{job="aofproxy",instance="again"}', values: '0x120 7200x120'}
+    alert_rule_test:
+      - alertname: AofproxyKeysSetAside
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {job: aofproxy, instance: bad, severity: warning}
+            exp_annotations:
+              summary: aofproxy bad set aside keys of slots that its node has lost
+              runbook: docs/runbook.md#aofproxykeyssetaside
+          - exp_labels: {job: aofproxy, instance: again, severity: warning}
+            exp_annotations:
+              summary: aofproxy again set aside keys of slots that its node has lost
+              runbook: docs/runbook.md#aofproxykeyssetaside
+      - alertname: AofproxyKeysSetAside
+        eval_time: 90m
+        exp_alerts: []
+      - alertname: AofproxyKeysSetAside
+        eval_time: 130m
+        exp_alerts:
+          - exp_labels: {job: aofproxy, instance: later, severity: warning}
+            exp_annotations:
+              summary: aofproxy later set aside keys of slots that its node has lost
+              runbook: docs/runbook.md#aofproxykeyssetaside
+          - exp_labels: {job: aofproxy, instance: again, severity: warning}
+            exp_annotations:
+              summary: aofproxy again set aside keys of slots that its node has lost
+              runbook: docs/runbook.md#aofproxykeyssetaside
+      - alertname: AofproxyKeysSetAside
+        eval_time: 200m
+        exp_alerts: []

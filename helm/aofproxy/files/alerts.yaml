@@ -27,8 +27,9 @@ groups:
         annotations:
           summary: "aofproxy {{ $labels.instance }} has no backend"
           runbook: docs/runbook.md#aofproxybackenddown
+      # A replica that waits for its sync is left to AofproxyLogStale.
       - alert: AofproxyLoadingStalled
-        expr: aofproxy_ready == 0 and aofproxy_backend_up == 1 and changes(aofproxy_loading_progress_ratio[5m]) == 0
+        expr: aofproxy_ready == 0 and aofproxy_backend_up == 1 and changes(aofproxy_loading_progress_ratio[5m]) == 0 unless aofproxy_log_stale == 1
         for: 5m
         labels:
           severity: critical
@@ -91,3 +92,20 @@ groups:
         annotations:
           summary: "aofproxy {{ $labels.instance }} pauses writes to read back over 100 keys a second"
           runbook: docs/runbook.md#aofproxyfrequentdoubt
+      - alert: AofproxyLogStale
+        expr: aofproxy_log_stale == 1
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "the log of aofproxy {{ $labels.instance }} does not hold its replica's data"
+          runbook: docs/runbook.md#aofproxylogstale
+      # Keys are set aside at a start, often before the first scrape, where increase() sees nothing.
+      - alert: AofproxyKeysSetAside
+        expr: aofproxy_set_aside_keys_total > 0 and (increase(aofproxy_set_aside_keys_total[1h]) > 0 or time() - process_start_time_seconds < 3600)
+        for: 0m
+        labels:
+          severity: warning
+        annotations:
+          summary: "aofproxy {{ $labels.instance }} set aside keys of slots that its node has lost"
+          runbook: docs/runbook.md#aofproxykeyssetaside

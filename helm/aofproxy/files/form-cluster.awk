@@ -21,6 +21,8 @@ length($1) == 40 && $2 ~ /@/ {
 	if ($3 ~ /myself/) {
 		id[n] = $1; pod[$1] = n; master[n] = $4; slots[n] = (NF > 8)
 		followed[$4] = 1
+		announced[n] = $2
+		sub(/:[0-9]+@.*/, "", announced[n])
 	}
 	next
 }
@@ -51,6 +53,7 @@ function leader(s,    p, rank, best, found) {
 END {
 	for (p = 1; p <= n; p++)
 		if (!(p in id)) hold(name[p] " does not answer: " ((p in said) ? said[p] : "no reply"))
+		else if (announced[p] != ip[p]) hold(name[p] " announces " announced[p] ", but its Service has " ip[p] ": delete the pod")
 	if (busy) exit
 
 	# A pod that lost its volume has a new ID. It stays out until nothing depends on the old one.

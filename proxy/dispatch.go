@@ -185,6 +185,9 @@ func (s *Server) launch(c *client, k call, args [][]byte) bool {
 	if k.access == writesKeys && trimsApproximately(k.spec, args) {
 		s.ledger.next()
 		s.ledger.touch(args[1:2])
+		if c.asking {
+			s.transmit(c, l, call{frame: askingFrame, mute: true})
+		}
 		s.transmit(c, l, s.measuring(l, args[1]))
 	}
 	return true

@@ -32,7 +32,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.flag("log_stale", "Whether the backend is a replica that the log does not follow.", r.Stale)
 	out.gauge("replica_lag_bytes", "Bytes of a replica's stream that the log has yet to follow.", r.ReplicaLag)
 	out.counter("replica_syncs_total", "Snapshots of a replica that replaced the log.", r.ReplicaSyncs)
-	out.counter("set_aside_keys_total", "Keys of slots that a node lost while it was down.", r.SetAside)
+	out.counter("set_aside_keys_total", "Keys of slots that a node lost, which were saved in history/.", r.SetAside)
 
 	out.gauge("clients", "Connected clients.", r.Clients)
 	out.counter("connections_total", "Client connections accepted.", r.Connections)

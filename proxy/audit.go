@@ -51,6 +51,9 @@ type auditor struct {
 	// swamped: a third of the last batch had been evicted.
 	swamped   bool
 	lastWhole time.Time
+	// strays are the keys of lost slots that this pass has found.
+	strays      map[shadow.Key]shadow.Item
+	straysSaved bool
 
 	census                                       census
 	surplus, evicted, unheard                    int64
@@ -145,7 +148,11 @@ func (w *auditor) pass() error {
 	}
 	w.reason, w.alarm = w.alarm, alarm{}
 	defer func() { w.reason = alarm{} }()
+	w.strays = nil
 	if err := w.walkShadow(); err != nil {
+		return err
+	}
+	if err := w.setStraysAside(); err != nil {
 		return err
 	}
 	// Eviction adds no key, and a cache that outruns the audit outgrows the proxy.
@@ -306,6 +313,9 @@ var findings = map[backend.Verdict]report.Finding{
 // repair runs on the loop.
 func (w *auditor) repair(key shadow.Key, verdict backend.Verdict) {
 	s := w.server
+	if verdict == backend.SlotLost {
+		w.dropStray(key)
+	}
 	finding, differs := findings[verdict]
 	if !differs {
 		return

@@ -109,7 +109,7 @@ func (s *Server) judgeSuspect(key shadow.Key, verdict backend.Verdict, holds boo
 		c.suspects[key] = u
 		return
 	case holds && verdict == backend.Same:
-	case holds && (verdict == backend.Missing || verdict == backend.Lapsed):
+	case holds && (verdict == backend.Missing || verdict == backend.SlotLost || verdict == backend.Lapsed):
 		s.dropKey(key)
 		s.counts.Evicted++
 	default:

@@ -17,6 +17,7 @@ func TestClusterRestore(t *testing.T) {
 	sideBySide(t, map[string]func(*testing.T){
 		"waits out CLUSTERDOWN":     testRestoreWaitsOutClusterDown,
 		"sets aside the lost slots": testLostSlotsAreSetAside,
+		"slots lost while running":  testSlotsLostWhileRunningAreSetAside,
 	})
 }
 
@@ -107,6 +108,26 @@ func testLostSlotsAreSetAside(t *testing.T) {
 	cluster{n}.crash(victims{proxy: true})
 	n.start()
 	equal(t, "keys set aside by the next start", n.metric("set_aside_keys_total"), 0)
+	folders, err := filepath.Glob(filepath.Join(n.dir, "history", "*-lost-slots"))
+	check(t, err)
+	if len(folders) != 1 {
+		t.Fatalf("got the folders %q, want one", folders)
+	}
+	sameData(t, "the keys that were set aside", lost, redistest.Dump(t, stockRedis(t, copyOf(t, folders[0])).Addr))
+}
+
+func testSlotsLostWhileRunningAreSetAside(t *testing.T) {
+	const lostSlot = 10
+	c := startMasters(t, 2, false)
+	n, taker := c[0], c[1]
+	writeSlotSample(n, lostSlot)
+	lost := n.contents()
+	taker.do("CLUSTER", "SETSLOT", strconv.Itoa(lostSlot), "NODE", taker.id)
+	n.await("the keys have left the shadow", func() bool { return n.metric("shadow_keys") == 0 })
+
+	equal(t, "keys set aside", n.metric("set_aside_keys_total"), slotSampleKeys)
+	n.expectLogCurrent()
+	c.expectNoFindings()
 	folders, err := filepath.Glob(filepath.Join(n.dir, "history", "*-lost-slots"))
 	check(t, err)
 	if len(folders) != 1 {

@@ -42,7 +42,7 @@ func (s *Session) copyBackend(ctx context.Context, progress Progress) (*shadow.K
 		})
 		if err == nil && unreachable > 0 {
 			s.log.Warn().Int("keys", unreachable).Msg("the backend holds keys of slots that it does not serve, which cannot be read or logged; " +
-				"move them with redis-cli --cluster fix")
+				"set those slots importing, and MIGRATE the keys to their owners")
 		}
 		switch {
 		case err != nil:

@@ -25,6 +25,8 @@ const (
 	// Lapsed is Missing, as expiry would explain.
 	Lapsed
 	Missing
+	// SlotLost is Missing from a slot that the node no longer serves.
+	SlotLost
 	Extra
 	OtherType
 	OtherDeadline
@@ -88,7 +90,7 @@ func (a *Auditor) Compare(ctx context.Context, beliefs []shadow.Belief, how Scru
 	for i, verdict := range verdicts {
 		switch {
 		case verdict == Same || !beliefs[i].MayShrinkBy(now):
-		case verdict == Missing:
+		case verdict == Missing, verdict == SlotLost:
 			verdicts[i] = Lapsed
 		default:
 			verdicts[i] = Lapsing

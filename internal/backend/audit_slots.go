@@ -29,7 +29,7 @@ func (a *Auditor) judgeStrays(ctx context.Context, keys []*subject) error {
 				return err
 			}
 			if n, ok := r.Int(); ok && n == 0 {
-				*key.verdict = Missing
+				*key.verdict = SlotLost
 			}
 		}
 		return nil

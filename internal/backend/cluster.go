@@ -117,7 +117,7 @@ func (r *reconciler) resumeMigrations(ctx context.Context) error {
 		}
 		if err != nil {
 			r.log.Warn().Err(err).Int("slot", slot).Str("target", target).
-				Msg("cannot take up a migration again, and the keys that had moved are out of reach until you run redis-cli --cluster fix")
+				Msg("cannot take up a migration again, and the keys that had moved are out of reach until the slot is set migrating by hand")
 		}
 	}
 	return nil

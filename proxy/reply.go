@@ -19,7 +19,7 @@ func (s *Server) takeFrame(l *link, data []byte) (int, error) {
 	if p != nil && p.exec != nil && !p.exec.running && resp.Kind(data[0]) == resp.Array {
 		return s.takeExecHeader(l, p, data), nil
 	}
-	if p != nil && p.tunnels && acceptsReplica(data[0]) {
+	if p != nil && p.tunnels && acceptsReplica(data) {
 		s.openTunnel(l, data)
 		return len(data), nil
 	}

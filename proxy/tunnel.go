@@ -40,10 +40,12 @@ func (s *Server) replicate(c *client, r request) bool {
 	return s.submit(c, k, nil)
 }
 
-// acceptsReplica reports whether the reply that starts with first begins a sync.
-// After a refusal the connection is an ordinary one, and must stay in our hands.
-func acceptsReplica(first byte) bool {
-	return first == '\n' || resp.Kind(first) == resp.Status || resp.Kind(first) == resp.Bulk
+// acceptsReplica reports whether a reply that starts so begins a sync. After any
+// other, such as a refusal or Valkey's +DUALCHANNELSYNC, the connection is an
+// ordinary one, and must stay in our hands.
+func acceptsReplica(start []byte) bool {
+	return start[0] == '\n' || resp.Kind(start[0]) == resp.Bulk ||
+		bytes.HasPrefix(start, []byte("+FULLRESYNC")) || bytes.HasPrefix(start, []byte("+CONTINUE"))
 }
 
 // openTunnel takes both sockets from the loop. begun is what the backend has sent.

@@ -248,6 +248,13 @@ func TestReplicaAbandonsItsRestore(t *testing.T) {
 	replica.expectInHistory("fill:1999")
 }
 
+func TestReplicaShutsDownWithoutWaitingForItsSidecar(t *testing.T) {
+	t.Parallel()
+	_, replica := startReplicaPair(t, "--shutdown-timeout", "600")
+	replica.backend.Signal(syscall.SIGTERM)
+	replica.await("the backend has ended", func() bool { return strings.Contains(replica.backend.Log(), "bye bye") })
+}
+
 func TestReplicaKeepsWhatAnEmptyMasterWipes(t *testing.T) {
 	t.Parallel()
 	master := redistest.Start(t, replicating...)
@@ -255,8 +262,22 @@ func TestReplicaKeepsWhatAnEmptyMasterWipes(t *testing.T) {
 	replica := startReplicaSide(t, replicaOf(master.Addr)...)
 	master.Restart()
 	replica.await("the replica has synced again", func() bool { return replica.metric("replica_syncs_total") == 2 })
-	equal(t, "keys", replica.metric("shadow_keys"), 0)
-	kept, err := filepath.Glob(filepath.Join(replica.dir, "history", "*-conflict-log"))
+	replica.expectSampleKept()
+
+	denying := startReplicaSide(t, "--rename-command", "PSYNC", "")
+	writeSample(t, denying.client())
+	run(t, denying.client(), replicaOfCommand(master.Addr))
+	denying.await("the proxy gives up", func() bool { return strings.Contains(denying.output(), "the log is stale") })
+	run(t, denying.backend.Client(t), "REPLICAOF NO ONE")
+	denying.awaitLeading()
+	denying.expectSampleKept()
+}
+
+func (r replicaSide) expectSampleKept() {
+	t := r.t
+	t.Helper()
+	equal(t, "keys", r.metric("shadow_keys"), 0)
+	kept, err := filepath.Glob(filepath.Join(r.dir, "history", "*-conflict-log"))
 	check(t, err)
 	if equal(t, "generations that are never pruned", len(kept), 1); len(kept) == 1 {
 		equal(t, "keys in it", len(redistest.Dump(t, stockRedis(t, copyOf(t, kept[0])).Addr)), sampleKeys)

@@ -101,3 +101,21 @@ func TestReplicaSurvivesAnEmptyMaster(t *testing.T) {
 	p.await("the replica has synced again", func() bool { return c.Info("master_link_status") == "up" })
 	sameData(t, "the replica after it", want, redistest.Dump(t, replica.Addr))
 }
+
+func TestReplicaWithTwoChannelsGetsNoTunnelEarly(t *testing.T) {
+	t.Parallel()
+	master := startReplicaSide(t)
+	c := master.client()
+	const setting = "dual-channel-replication-enabled"
+	if c.Do("CONFIG", "SET", setting, "yes").IsError() {
+		t.Skip("this test needs Valkey 8")
+	}
+	run(t, c, "REPLCONF capa eof capa psync2 capa dual-channel")
+	expect(t, c, "PSYNC ? -1", "+DUALCHANNELSYNC")
+	run(t, c, "SET logged yes")
+	master.expectLogIsBackend(master.backend)
+
+	replica := startReplicaSide(t, append(replicaOf(master.addr), "--"+setting, "yes")...)
+	replica.awaitFollowing(master)
+	replica.expectLogIsBackend(master.backend)
+}

@@ -130,7 +130,8 @@ func (r *reconciler) run(ctx context.Context) error {
 	case bind:
 		return r.store.Bind(r.runID, false)
 	case adopt, backendWins:
-		return r.adopt(ctx, copied, next == backendWins)
+		// An empty master may be one that had just lost its data.
+		return r.adopt(ctx, copied, next == backendWins || (now.stale && now.logHasData && !held.hasData()))
 	case logWins:
 		if held.hasData() {
 			path, err := r.store.SetAside(ctx, copied)

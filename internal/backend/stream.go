@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/aofproxy/aofproxy/internal/resp"
@@ -23,10 +24,6 @@ const (
 	ackPeriod = 300 * time.Millisecond
 	markSize  = 40
 )
-
-// The ack keeps the connection alive. Its offset is always 0, so that no WAIT
-// counts the proxy as a copy, and no FAILOVER picks it.
-var ackCommand = resp.AppendCommand(nil, "REPLCONF", "ACK", "0")
 
 // ErrNoStream means that the backend denies the proxy its replication stream.
 var ErrNoStream = errors.New("the backend does not let the proxy follow it")
@@ -56,6 +53,10 @@ type Stream struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 	acks   sync.WaitGroup
+	// acked is the offset that the acks claim. A replica waits for it when it shuts
+	// down. To a master it stays 0, so that no WAIT counts the proxy as a copy.
+	acked     atomic.Int64
+	ofReplica bool
 }
 
 // Follow asks for the writes after from. If the backend no longer has them,
@@ -74,6 +75,12 @@ func (s *Session) Follow(ctx context.Context, from Place) (_ *Stream, resumed bo
 	if resumed, err = st.begin(s.Name("follower")); err != nil {
 		st.Close()
 		return nil, false, unlessBroken(err)
+	}
+	// A later promotion would end this connection.
+	now, err := s.Standing(ctx)
+	if st.ofReplica = now.Replica; err != nil {
+		st.Close()
+		return nil, false, err
 	}
 	return st, resumed, nil
 }
@@ -202,7 +209,11 @@ func (st *Stream) keepAlive() {
 	}
 	st.commands = resp.NewReader(st.in)
 	st.acks.Go(func() {
-		for st.conn.send(ackCommand) == nil && sleep(st.ctx, ackPeriod) == nil {
+		for {
+			ack := resp.AppendCommand(nil, "REPLCONF", "ACK", strconv.FormatInt(st.acked.Load(), 10))
+			if st.conn.send(ack) != nil || sleep(st.ctx, ackPeriod) != nil {
+				return
+			}
 		}
 	})
 }
@@ -211,7 +222,9 @@ func (st *Stream) keepAlive() {
 // the next call. It may return some along with an error, after which the stream
 // is of no more use.
 func (st *Stream) Next() (commands []byte, err error) {
-	st.keepAlive()
+	if st.keepAlive(); st.ofReplica {
+		st.acked.Store(st.Offset)
+	}
 	if st.batch = st.batch[:0]; cap(st.batch) > 16*streamBatch {
 		st.batch = nil
 	}

@@ -35,6 +35,9 @@ type follower struct {
 	place    backend.Place
 	replayer *shadow.Replayer
 	args     [][]byte
+
+	// promoted belongs to the loop: writes are waiting for the stream.
+	promoted bool
 }
 
 func (s *Server) follow(b *session) *follower {
@@ -56,6 +59,13 @@ func (f *follower) stop() {
 
 func (f *follower) run() {
 	s, b := f.server, f.session
+	var hidden bool
+	if s.within(b, func() { hidden = b.facts.hidden }) == nil && !hidden {
+		const setting = "rdb-del-sync-files"
+		if r, _ := b.Query(f.ctx, "CONFIG", "GET", setting); r.Field(setting).Text() == "no" {
+			s.logger.Warn().Msg("the backend is a replica, and would load the dump.rdb of its last sync at its next start: set " + setting + " yes")
+		}
+	}
 	for syncPause := firstSyncPause; f.ctx.Err() == nil; {
 		began, pause := time.Now(), rolePeriod
 		switch err := f.followOnce(); {
@@ -117,7 +127,7 @@ func (f *follower) followOnce() error {
 				b.role.stale, b.heldData = true, hasData(s.shadow)
 				return
 			}
-			f.place, b.role.place = stream.Place, stream.Place
+			f.place, b.role.place, b.role.advanced = stream.Place, stream.Place, s.now
 		}); err != nil {
 			return err
 		}

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
@@ -17,7 +18,11 @@ import (
 //   - A master taken for a replica runs a write that is not mirrored. Its reply is
 //     held until the backend has been asked, and the stream has brought that write.
 
-const rolePeriod = 100 * time.Millisecond
+const (
+	rolePeriod = 100 * time.Millisecond
+	// maxCatchUp is how long writes wait for a stream that does not advance, in milliseconds.
+	maxCatchUp = 3000
+)
 
 // role is the loop's view of the backend's role.
 type role struct {
@@ -33,6 +38,8 @@ type role struct {
 	unconfirmed bool
 	// still keeps writes back during a change.
 	still bool
+	// advanced is when place last moved, or a promotion was noticed.
+	advanced int64
 	// term counts the promotions.
 	term int
 }
@@ -96,6 +103,7 @@ func (s *Server) keepRole(b *session, last backend.Standing) error {
 		case now.Replica:
 			err = s.within(b, func() {
 				r := &b.role
+				f.promoted = false
 				r.head, r.writable, r.still, r.unconfirmed = now.Offset, now.Writable, false, r.unconfirmed && !confirms
 			})
 		case f != nil:
@@ -163,7 +171,11 @@ func (s *Server) letShadowGo() {
 func (s *Server) takeOver(b *session, f *follower) (now backend.Standing, done bool, err error) {
 	r := &b.role
 	var patience int64
-	if err := s.standStill(b, func() { r.writable, patience = false, s.now+rolePeriod.Milliseconds() }); err != nil {
+	if err := s.standStill(b, func() {
+		if r.writable, patience = false, s.now+rolePeriod.Milliseconds(); !f.promoted {
+			f.promoted, r.advanced = true, s.now
+		}
+	}); err != nil {
 		return now, false, err
 	}
 	if now, err = b.Standing(b.ctx); err != nil || now.Replica {
@@ -174,7 +186,8 @@ func (s *Server) takeOver(b *session, f *follower) (now backend.Standing, done b
 	if err := s.when(b, func() bool { return r.stale || caughtUp() || s.now > patience }, func() {
 		// CLUSTER RESET empties a replica without a word in the stream.
 		keys := int64(s.shadow.Stats().Keys)
-		stale, done, agrees = r.stale, caughtUp(), keys == now.Keys || (keys < now.Keys && r.place.Offset > now.Offset)
+		done, agrees = caughtUp(), keys == now.Keys || (keys < now.Keys && r.place.Offset > now.Offset)
+		stale = r.stale || (!done && s.now-r.advanced > maxCatchUp)
 	}); err != nil || (!done && !stale) {
 		return now, false, err
 	}
@@ -182,13 +195,10 @@ func (s *Server) takeOver(b *session, f *follower) (now backend.Standing, done b
 	if done && !agrees {
 		err = s.log.MarkStale(b.RunID())
 	}
-	if err == nil && (stale || !agrees) {
-		err = fmt.Errorf("%w: it was promoted with data that the log had not followed", backend.ErrGone)
+	if stale || !agrees {
+		return now, false, cmp.Or(err, fmt.Errorf("%w: it was promoted with data that the log had not followed", backend.ErrGone))
 	}
-	if err == nil {
-		err = b.WrapLibraries(b.ctx)
-	}
-	if err != nil {
+	if err := b.WrapLibraries(b.ctx); err != nil {
 		return now, false, err
 	}
 	if err := s.within(b, func() {

@@ -10,8 +10,7 @@ import (
 	"github.com/aofproxy/aofproxy/internal/resp"
 )
 
-// tunnel joins a replica to the backend, byte for byte and off the loop. The
-// backend lets a replica's connection touch no data, so nothing passes the log by.
+// tunnel joins a replica to the backend, off the loop.
 type tunnel struct {
 	id        int64 // the backend's, for CLIENT KILL
 	near, far net.Conn
@@ -71,19 +70,45 @@ func (s *Server) openTunnel(l *link, begun []byte) {
 	}
 	t := &tunnel{l.id, near, far}
 	c.tunnel = t
-	relay := func(to, from net.Conn, first []byte) {
-		defer t.close()
-		if _, err := to.Write(first); err == nil {
-			_, _ = io.Copy(to, from)
-		}
-	}
 	s.workers.Go(func() {
-		var both sync.WaitGroup
-		both.Go(func() { relay(far, near, asked) })
-		relay(near, far, begun)
-		both.Wait()
+		var acks sync.WaitGroup
+		acks.Go(func() { t.passAcks(asked) })
+		if _, err := near.Write(begun); err == nil {
+			_, _ = io.Copy(near, far)
+		}
+		t.close()
+		acks.Wait()
 		s.post(func() { s.kill(c) })
 	})
+}
+
+// passAcks sends on what a replica has to say, and ends the tunnel at anything
+// else: the backend would run it, past the log and the proxy's guards.
+func (t *tunnel) passAcks(input []byte) {
+	const longest = 4 << 10
+	defer t.close()
+	var parser resp.Parser
+	for buf := make([]byte, longest); ; {
+		r, n, err := parser.Parse(input, resp.Limits{MaxBulk: longest})
+		switch {
+		case err != nil:
+		case n == 0 && len(input) < longest:
+			n, err = t.near.Read(buf)
+			input = append(input, buf[:n]...)
+		case n > 0 && len(r.Args) == 0:
+			// A replica that is loading shows so that it lives.
+			input = input[n:]
+			_, err = t.far.Write([]byte("\n"))
+		case n > 0 && (resp.Is(r.Args[0], "replconf") || resp.Is(r.Args[0], "ping")):
+			input = input[n:]
+			_, err = t.far.Write(r.Frame)
+		default:
+			return
+		}
+		if err != nil {
+			return
+		}
+	}
 }
 
 // replconf drops the forms that Redis ignores without a reply from anyone but a replica.

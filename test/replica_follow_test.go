@@ -231,6 +231,18 @@ func TestReplicaThatDeniesPSYNCIsAdoptedAtPromotion(t *testing.T) {
 	replica.expectLogHolds(redistest.Dump(t, master.backend.Addr))
 }
 
+func TestReplicaThatGivesNoStreamAtPromotionIsAdopted(t *testing.T) {
+	t.Parallel()
+	_, replica := startReplicaPair(t)
+	direct := replica.backend.Client(t)
+	run(t, direct, "CONFIG SET maxclients 1", "REPLICAOF NO ONE")
+	replica.await("the proxy gives up", func() bool { return strings.Contains(replica.output(), "had not followed") })
+	run(t, direct, "CONFIG SET maxclients 1000")
+	replica.awaitLeading()
+	run(t, replica.client(), "SET promoted yes")
+	replica.expectLogIsBackend(replica.backend)
+}
+
 func TestReplicaAbandonsItsRestore(t *testing.T) {
 	t.Parallel()
 	master, backend := startReplicaSide(t), redistest.Start(t, replicating...)

@@ -79,6 +79,20 @@ func TestReplicaThatIsRefusedGetsNoTunnel(t *testing.T) {
 	p.expectLogIsBackend(backend)
 }
 
+func TestReplicaRunsNoCommandThroughItsTunnel(t *testing.T) {
+	t.Parallel()
+	master := startReplicaSide(t)
+	c := master.client()
+	c.Send("PSYNC", "?", "-1")
+	direct := master.backend.Client(t)
+	master.await("it is a replica", func() bool { return strings.Contains(direct.Info("slave0"), "state=online") })
+	c.SendRaw("\nREPLCONF ACK 7\r\n")
+	master.await("the ack has passed", func() bool { return strings.Contains(direct.Info("slave0"), "offset=7,") })
+	c.Send("DEBUG", "POPULATE", "5")
+	master.await("the tunnel has closed", func() bool { return direct.Info("connected_slaves") == "0" })
+	expect(t, direct, "DBSIZE", ":0")
+}
+
 func TestReplicaSurvivesAnEmptyMaster(t *testing.T) {
 	t.Parallel()
 	backend := redistest.Start(t, replicating...)

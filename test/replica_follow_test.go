@@ -146,6 +146,7 @@ func TestReplicaServesReadsAndRefusesWrites(t *testing.T) {
 	c.Send("XREAD", "BLOCK", "0", "STREAMS", "feed", "0")
 	run(t, master.client(), "XADD feed 1-1 f v")
 	contains(t, c.Receive().String(), "1-1")
+	replica.awaitFollowing(master)
 	expect(t, c, "SAVE", "+OK")
 	sameData(t, "the snapshot", redistest.Dump(t, master.addr), loadRDB(t, filepath.Join(replica.dir, "dump.rdb")))
 

@@ -2,6 +2,7 @@
 # make test ARGS="-run Crash"            all tests; REDIS_SERVER picks the server, PKGS the packages
 # make crash KILLS=1000 SEED=1           random kill -9 under load, with the histories checked
 # make fuzz FUZZTIME=2m                  every fuzz target in turn, each for that long
+# make bench ARGS="-parts throughput"    beside Redis and twemproxy; see docs/performance.md
 # make build                             bin/aofproxy
 # make dist                              release archives and checksums, in dist/
 # make test-deploy                       the chart, the image and the monitoring; see docs/kubernetes.md
@@ -18,7 +19,7 @@ FUZZTIME ?= 2m
 # The race detector needs cgo, and so a C compiler. RACE= turns it off.
 RACE ?= $(shell GO="$(GO)" scripts/race-flag.sh)
 
-.PHONY: dist test-deploy build run test crash fuzz lint redis clean
+.PHONY: bench dist test-deploy build run test crash fuzz lint redis clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags "-X main.version=$(VERSION)" -o bin/aofproxy ./cmd/aofproxy
@@ -47,6 +48,9 @@ fuzz:
 			REDIS_SERVER=$$server $(GO) test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) $$package $(ARGS); \
 		done; \
 	done
+
+bench: build
+	@server=$$(scripts/ensure-redis.sh "$$REDIS_SERVER") && $(GO) run ./bench -redis "$$server" $(ARGS)
 
 test-deploy: redis
 	$(GO) -C deploy/test test -count=1 -timeout 30m ./... $(ARGS)

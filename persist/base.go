@@ -54,7 +54,7 @@ func (l *Log) writeSnapshot(ctx context.Context, path string, h header, asRDB bo
 	l.mu.Lock()
 	w := &pacedFile{ctx: ctx, log: l, incremental: l.settings.IncrementalFsync}
 	l.mu.Unlock()
-	to := newForm(w, h, asRDB)
+	to := newForm(w, h, asRDB, src.snap.Sizes())
 
 	err = l.withSpace(func() (err error) {
 		w.file, err = l.folder.fs.Create(path)
@@ -90,7 +90,7 @@ func inEitherForm(write func() error) error {
 	return write()
 }
 
-func newForm(w *pacedFile, h header, asRDB bool) shadow.Form {
+func newForm(w *pacedFile, h header, asRDB bool, sizes []shadow.Size) shadow.Form {
 	line := h.append(nil)
 	if !asRDB {
 		return &commandForm{file: w, framer: framer{id: h.id}, at: h.at, out: line, db: -1}
@@ -99,6 +99,11 @@ func newForm(w *pacedFile, h header, asRDB bool) shadow.Form {
 	to.Aux(auxHeader, string(line))
 	if h.kind == kindBase {
 		to.Aux("aof-base", "1")
+	}
+	for _, size := range sizes {
+		if size.Keys > sampleKeys {
+			to.Announce(size.DB, size.Keys, size.Expiring)
+		}
 	}
 	return to
 }

@@ -154,6 +154,9 @@ func (l *Log) rebind(change func(*binding)) error {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.binding, l.foreign = b, place{}
+	// Load may have found more meanwhile.
+	if l.binding = b; l.foreign == b.Accepted {
+		l.foreign = place{}
+	}
 	return nil
 }

@@ -121,7 +121,7 @@ func (f folder) fill(path string, write func(vfs.File) error) error {
 
 // replaceFile gives a file in the log's folder new content, durably and whole.
 func (f folder) replaceFile(path string, data []byte) error {
-	temp := f.temp("file")
+	temp := f.temp(filepath.Base(path))
 	if err := f.writeSynced(temp, data); err != nil {
 		return err
 	}

@@ -148,6 +148,20 @@ func (s *inspector) beginFile() {
 	}
 }
 
+func (s *inspector) endRDB() {
+	if s.keyspaceSink != nil {
+		s.keyspaceSink.endRDB()
+	}
+}
+
+func (*inspector) expectGrowth(int, float64) {}
+
+func (s *inspector) expect(keys [][]byte) {
+	if s.keyspaceSink != nil {
+		s.keyspaceSink.expect(keys)
+	}
+}
+
 func (s *inspector) item(it shadow.Item) {
 	if s.keyspaceSink != nil {
 		s.keyspaceSink.item(it)

@@ -18,19 +18,32 @@ import (
 type keyspaceSink struct {
 	keyspace *shadow.Keyspace
 	replayer *shadow.Replayer
+	loader   *shadow.Loader
+	// previewed: the RDB is one that Preview reads.
+	previewed bool
 }
 
 func newKeyspaceSink() *keyspaceSink {
 	ks := shadow.New()
 	ks.SetDecoder(rdb.DecodeDump)
-	return &keyspaceSink{keyspace: ks}
+	return &keyspaceSink{keyspace: ks, loader: ks.Loader()}
 }
 
 func (s *keyspaceSink) beginFile() { s.replayer = s.keyspace.Replayer() }
 
-func (s *keyspaceSink) item(it shadow.Item) { s.keyspace.Put(it) }
+func (s *keyspaceSink) item(it shadow.Item) { s.loader.Put(it) }
+
+func (s *keyspaceSink) expectGrowth(db int, factor float64) { s.loader.Expect(db, factor) }
+
+func (s *keyspaceSink) endRDB() {
+	if s.loader.Flush(); s.previewed {
+		s.keyspace.MarkBaseline()
+	}
+}
 
 func (s *keyspaceSink) library(code []byte) error { return s.keyspace.PutLibrary(code) }
+
+func (s *keyspaceSink) expect(keys [][]byte) { s.keyspace.Warm(s.replayer.DB(), keys) }
 
 func (s *keyspaceSink) command(args [][]byte, at int64) error { return s.replayer.Replay(args, at) }
 
@@ -50,7 +63,7 @@ func (l *Log) Load(ctx context.Context, progress func(done, total int64)) (*shad
 	if len(r.manifest.parts) == 0 && l.loneFile != "" {
 		r = l.folder.readerOfFile(l.loneFile, into)
 	}
-	r.progress = progress
+	r.progress, into.previewed = progress, l.PreviewSize() > 0
 
 	var err error
 	var takeOver bool

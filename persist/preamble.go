@@ -12,6 +12,9 @@ import (
 	"github.com/aofproxy/aofproxy/persist/rdb"
 )
 
+// sampleKeys is how many keys of a database stand for the rest.
+const sampleKeys = 20_000
+
 func isRDB(head []byte) bool { return hasPrefix(head, "REDIS") || hasPrefix(head, "VALKEY") }
 
 // readRDB reads the RDB with which the file begins, and returns its header if it
@@ -21,6 +24,11 @@ func (f *fileReader) readRDB() (h header, ours bool, err error) {
 		return h, false, refuse(f.path, "the file is empty", remedyRestore)
 	}
 	r, err := rdb.NewReader(f.c.file, f.size)
+	if err == nil {
+		r.Skim(true)
+	}
+	var db, keys int
+	var began int64
 	for err == nil {
 		var e rdb.Entry
 		if e, err = r.Next(); err != nil {
@@ -38,12 +46,19 @@ func (f *fileReader) readRDB() (h header, ours bool, err error) {
 			}
 		case e.Value.Type() != shadow.None:
 			f.sink.item(e.Item)
+			if keys++; e.DB != db {
+				db, keys, began = e.DB, 1, f.c.off
+			}
+			if keys == sampleKeys {
+				// The count is not checked yet, so the size of the file bounds it.
+				f.sink.expectGrowth(db, min(float64(r.Announced())/sampleKeys, float64(f.size-began)/float64(f.c.off-began)))
+			}
 		}
 		if err := f.tick(); err != nil {
 			return h, false, err
 		}
 	}
-	if r != nil {
+	if f.sink.endRDB(); r != nil {
 		f.c.off = r.Offset()
 	}
 	var unreadable *fs.PathError

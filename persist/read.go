@@ -18,9 +18,15 @@ import (
 type sink interface {
 	// beginFile starts a file, in database 0.
 	beginFile()
-	// item and library get what an RDB holds.
+	// item and library get what an RDB holds. An item is valid during the call, or for Put.
 	item(it shadow.Item)
 	library(code []byte) error
+	// expectGrowth hears how many times as many keys a database is likely to get.
+	expectGrowth(db int, factor float64)
+	// endRDB follows the last of them.
+	endRDB()
+	// expect hears the likely keys of the next commands.
+	expect(keys [][]byte)
 	// command gets arguments that are valid during the call, and the time of their
 	// batch, or of the reading if they are in none.
 	command(args [][]byte, at int64) error
@@ -157,6 +163,7 @@ type fileReader struct {
 	second   int64 // of the last #TS line since a batch, which dates Redis's writes
 	ended    bool  // the last line proved a base complete
 	reported int64
+	ahead    [shadow.WarmBatch][]byte
 }
 
 func (r *reader) readFile(index int, size int64) (err error) {
@@ -367,8 +374,11 @@ func (f *fileReader) date(at, spread int64) error {
 
 // replay passes on the commands up to end, which are known to be whole.
 func (f *fileReader) replay(end, at int64) error {
-	for f.c.off < end {
+	for previewed := f.c.off; f.c.off < end; {
 		start := f.c.off
+		if start >= previewed {
+			previewed = start + f.lookAhead(end)
+		}
 		args, state := f.c.command(end)
 		if state != whole {
 			if f.c.at("#") {
@@ -390,6 +400,26 @@ func (f *fileReader) replay(end, at int64) error {
 		}
 	}
 	return nil
+}
+
+// lookAhead tells the sink of the next commands, and returns their length.
+func (f *fileReader) lookAhead(end int64) int64 {
+	b := f.c.peek(1)
+	b = b[:min(int64(len(b)), end-f.c.off)]
+	keys, at := f.ahead[:0], 0
+	for len(keys) < len(f.ahead) {
+		args, n, state := parseCommand(b[at:], f.c.args[:0], true)
+		if f.c.args = args; state != whole {
+			break
+		}
+		if at += n; len(args) > 1 {
+			keys = append(keys, args[1])
+		}
+	}
+	if len(keys) > 1 {
+		f.sink.expect(keys)
+	}
+	return int64(at)
 }
 
 // readLoose reads a command or a transaction that is in no batch.

@@ -229,9 +229,12 @@ func TestIdleLogNotesItsSyncAndSettles(t *testing.T) {
 
 type timeSink struct{ times []int64 }
 
-func (*timeSink) beginFile()           {}
-func (*timeSink) item(shadow.Item)     {}
-func (*timeSink) library([]byte) error { return nil }
+func (*timeSink) expect([][]byte)           {}
+func (*timeSink) expectGrowth(int, float64) {}
+func (*timeSink) endRDB()                   {}
+func (*timeSink) beginFile()                {}
+func (*timeSink) item(shadow.Item)          {}
+func (*timeSink) library([]byte) error      { return nil }
 
 func (s *timeSink) command(_ [][]byte, at int64) error {
 	s.times = append(s.times, at)

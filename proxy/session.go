@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"runtime/debug"
 	"strings"
 	"sync"
 	"syscall"
@@ -97,7 +98,7 @@ func (s *Server) keepBackend(settings config.Settings) error {
 			return err
 		}
 		b := newSession(s.life, connected)
-		err = s.runSession(b, &keyspace, settings)
+		err = s.runSession(b, keyspace, settings)
 		var left *shadow.Keyspace
 		s.onLoop(func() {
 			s.dropSession(err)
@@ -121,20 +122,24 @@ func (s *Server) keepBackend(settings config.Settings) error {
 			return err
 		}
 		if left != nil {
-			keyspace = func() (*shadow.Keyspace, error) { return left, nil }
-		} else if keyspace == nil {
+			keyspace = &loading{kept: true, wait: func() (*shadow.Keyspace, error) { return left, nil }}
+		} else if keyspace.wait == nil {
 			keyspace = s.load()
 		}
 	}
 }
 
-// loaded waits for a keyspace that holds the log. The session that takes it sets
-// it to nil, so that nothing keeps a keyspace alive that was replaced.
-type loaded func() (*shadow.Keyspace, error)
+// loading is a keyspace that holds the log, or is about to.
+type loading struct {
+	// The session that takes the keyspace clears wait, so that none stays alive once it is replaced.
+	wait func() (*shadow.Keyspace, error)
+	// kept: it is not being read from the files, but is left from the last session.
+	kept bool
+}
 
 // load starts reading the log. The backend is dialled meanwhile, so that clients
 // can log in and ask INFO.
-func (s *Server) load() loaded {
+func (s *Server) load() *loading {
 	wait := sync.OnceValues(func() (*shadow.Keyspace, error) {
 		defer s.progress.finish()
 		return s.log.Load(s.life, func(done, total int64) { s.progress.update(s.logger, "load", done, total) })
@@ -144,11 +149,11 @@ func (s *Server) load() loaded {
 			s.fail(err)
 		}
 	})
-	return wait
+	return &loading{wait: wait}
 }
 
 // runSession brings backend and log together and serves until the session ends.
-func (s *Server) runSession(b *session, keyspace *loaded, settings config.Settings) (err error) {
+func (s *Server) runSession(b *session, keyspace *loading, settings config.Settings) (err error) {
 	if b.facts, err = readFacts(b); err != nil {
 		return err
 	}
@@ -167,6 +172,8 @@ func (s *Server) runSession(b *session, keyspace *loaded, settings config.Settin
 	} else if err != nil {
 		return err
 	}
+	// What loading left behind would otherwise stay resident for minutes.
+	s.workers.Go(debug.FreeOSMemory)
 	// They end with the session, so that the next one finds the backend quiet.
 	var background sync.WaitGroup
 	background.Go(func() { b.cancel(w.run()) })
@@ -178,16 +185,20 @@ func (s *Server) runSession(b *session, keyspace *loaded, settings config.Settin
 }
 
 // beginService restores or adopts a master. A replica is left to the follower.
-func (s *Server) beginService(b *session, keyspace *loaded, onConflict config.Conflict) (w *auditor, standing backend.Standing, err error) {
-	ks, err := (*keyspace)()
+func (s *Server) beginService(b *session, keyspace *loading, onConflict config.Conflict) (w *auditor, standing backend.Standing, err error) {
+	if !keyspace.kept {
+		b.HeadStart(b.ctx, s.log)
+	}
+	ks, err := keyspace.wait()
 	if err != nil {
+		b.UndoHeadStart()
 		return nil, standing, err
 	}
 	if standing, err = s.awaitRole(b); err != nil {
 		return nil, standing, err
 	}
 	began, heldData := time.Now(), hasData(ks)
-	if *keyspace = nil; standing.Replica {
+	if keyspace.wait = nil; standing.Replica {
 		ks = shadow.New()
 	} else {
 		s.onLoop(func() { b.role = role{} })

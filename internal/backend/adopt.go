@@ -3,6 +3,7 @@ package backend
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/aofproxy/aofproxy/internal/shadow"
@@ -88,17 +89,18 @@ func copyInto(ks *shadow.Keyspace, c *Conn, in info, progress Progress) (unreach
 	// Storing a page overlaps with fetching the next.
 	pages := make(chan []shadow.Item, 1)
 	var storing sync.WaitGroup
-	storing.Go(func() { putPages(ks, pages) })
+	storing.Go(func() { putPages(ks, pages, databases) })
 	defer storing.Wait()
 	defer close(pages)
 	f := fetcher{conn: c}
 	for _, db := range databases {
+		f.lasting = db.expiring == 0
 		err := c.scan(db.index, func(keys [][]byte) (bool, error) {
 			page, refs := make([]shadow.Item, len(keys)), make([]*shadow.Item, len(keys))
 			for i, key := range keys {
 				page[i], refs[i] = shadow.Item{DB: db.index, Key: key}, &page[i]
 			}
-			if err := f.fill(refs); err != nil {
+			if err := f.fillMany(refs); err != nil {
 				return false, err
 			}
 			pages <- page
@@ -114,11 +116,20 @@ func copyInto(ks *shadow.Keyspace, c *Conn, in info, progress Progress) (unreach
 	return f.unreachable, nil
 }
 
-func putPages(ks *shadow.Keyspace, pages <-chan []shadow.Item) {
+func putPages(ks *shadow.Keyspace, pages <-chan []shadow.Item, databases []database) {
+	const sample = 20_000
+	loader, seen := ks.Loader(), map[int]int{}
+	defer loader.Flush()
 	for page := range pages {
+		db := page[0].DB
+		if seen[db] < sample && seen[db]+len(page) >= sample {
+			i := slices.IndexFunc(databases, func(d database) bool { return d.index == db })
+			loader.Expect(db, float64(databases[i].keys)/sample)
+		}
+		seen[db] += len(page)
 		for _, it := range page {
 			if it.Value.Type() != shadow.None {
-				ks.Put(it)
+				loader.Put(it)
 			}
 		}
 	}

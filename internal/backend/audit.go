@@ -200,18 +200,28 @@ func (a *Auditor) pose(ctx context.Context, keys []*subject, questions func(*sub
 			return err
 		}
 		replies = make([][]resp.Reply, len(keys))
+		// Short replies share their memory, and so do the lists of them.
+		const short = 64
+		all, shared := make([]resp.Reply, 0, len(keys)), make([]byte, 0, short/4*len(keys))
 		var busy resp.Reply
 		for i, key := range keys {
+			first := len(all)
 			for range questions(key) {
 				r, err := c.receiveAsked()
 				if err != nil {
 					return err
 				}
-				if r = bytes.Clone(r); notNow(r) {
+				if len(r) > short {
+					r = bytes.Clone(r)
+				} else {
+					shared = append(shared, r...)
+					r = shared[len(shared)-len(r):]
+				}
+				if all = append(all, r); notNow(r) {
 					busy = r
 				}
-				replies[i] = append(replies[i], r)
 			}
+			replies[i] = all[first:]
 		}
 		if busy != nil {
 			return refusal("a look-up", busy)

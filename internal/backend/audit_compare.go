@@ -77,8 +77,10 @@ type subject struct {
 func (a *Auditor) Compare(ctx context.Context, beliefs []shadow.Belief, how Scrutiny) ([]Verdict, error) {
 	verdicts := make([]Verdict, len(beliefs))
 	byDB := map[int][]*subject{}
+	subjects := make([]subject, len(beliefs))
 	for i := range beliefs {
-		byDB[beliefs[i].DB] = append(byDB[beliefs[i].DB], &subject{&beliefs[i], &verdicts[i]})
+		subjects[i] = subject{&beliefs[i], &verdicts[i]}
+		byDB[beliefs[i].DB] = append(byDB[beliefs[i].DB], &subjects[i])
 	}
 	for _, db := range slices.Sorted(maps.Keys(byDB)) {
 		// Anyone can publish a notice, also for a database that does not exist.
@@ -219,11 +221,11 @@ func (a *Auditor) compareOutlines(ctx context.Context, keys []*subject) (alike [
 		if r.IsError() {
 			return nil, refusal("TYPE", r)
 		}
-		a.countLookups(1, r.Text() != "none")
+		a.countLookups(1, string(r.Bytes()) != "none")
 		switch {
-		case r.Text() == "none":
+		case string(r.Bytes()) == "none":
 			*key.verdict = Missing
-		case r.Text() != believed.String() && believed != shadow.Opaque:
+		case string(r.Bytes()) != believed.String() && believed != shadow.Opaque:
 			*key.verdict = OtherType
 		default:
 			alike = append(alike, key)

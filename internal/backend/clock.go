@@ -73,7 +73,7 @@ func (k *clock) sample(c *Conn) (sample, error) {
 
 // set keeps the narrowest of a few samples.
 func (k *clock) set(c *Conn) (err error) {
-	k.origin = time.Now()
+	k.origin, k.step = time.Now(), 0
 	var best Offset
 	for i := range 5 {
 		if k.last, err = k.sample(c); err != nil {

@@ -93,8 +93,11 @@ func (in info) databases() ([]database, error) {
 	var all []database
 	for name, value := range in {
 		digits, ok := strings.CutPrefix(name, "db")
+		if !ok {
+			continue
+		}
 		index, err := strconv.Atoi(digits)
-		if !ok || err != nil {
+		if err != nil {
 			continue
 		}
 		db := database{index: index}

@@ -63,6 +63,11 @@ type fetcher struct {
 	commands []byte
 	// unreachable counts the keys in slots that the node does not serve. They count as absent.
 	unreachable int
+	// lasting: no key has a deadline.
+	lasting bool
+	// noStrings: MGET is refused.
+	noStrings    bool
+	stringWindow int
 }
 
 // fill sets the value and deadline of each item from its key.
@@ -115,24 +120,28 @@ func (f *fetcher) receive(it *shadow.Item) (int, error) {
 			return 0, err
 		}
 	}
+	it.Value = value
+	return len(dump), f.receiveDeadline(it)
+}
+
+// receiveDeadline completes an item that has its value. The deadline is asked
+// second, so a key that expired in between is absent, and not kept for ever.
+func (f *fetcher) receiveDeadline(it *shadow.Item) error {
 	r, err := f.conn.receiveAsked()
-	if err != nil || elsewhere(r) || migrated(r) {
-		return 0, err
-	}
-	if r.IsError() {
-		return 0, refusal("PEXPIRETIME", r)
-	}
 	deadline, ok := r.Int()
-	if !ok {
-		return 0, unexpected("PEXPIRETIME")
+	switch {
+	case err != nil:
+		return err
+	case elsewhere(r), migrated(r), deadline == noKey:
+		it.Value = shadow.Value{}
+	case r.IsError():
+		return refusal("PEXPIRETIME", r)
+	case !ok:
+		return unexpected("PEXPIRETIME")
+	case it.Value.Type() != shadow.None:
+		it.Deadline = max(deadline, 0)
 	}
-	// The deadline is asked second, so a key that expired in between is absent,
-	// and not kept for ever.
-	const absent = -2
-	if deadline != absent && value.Type() != shadow.None {
-		it.Value, it.Deadline = value, max(deadline, 0)
-	}
-	return len(dump), nil
+	return nil
 }
 
 // scan calls visit with the unexpired keys of db, a page at a time, until it

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"strings"
 	"time"
 
@@ -52,12 +53,17 @@ func liveSize(ks *shadow.Keyspace, at time.Time) size {
 // Reconcile makes the backend and the log agree, and returns the keyspace to
 // serve with: ks, which holds the log, or one read from the backend. The caller
 // owns ks, and lets no client at the backend meanwhile. ks may be left with records
-// to log. A backend that is a replica, or becomes one, gives ErrReplica.
+// to log, and after an error is of no more use. A backend that is a replica, or becomes one, gives ErrReplica.
 func (s *Session) Reconcile(ctx context.Context, store Store, ks *shadow.Keyspace, onConflict config.Conflict, p Progress) (*shadow.Keyspace, error) {
 	if p == nil {
 		p = func(string, int64, int64) {}
 	}
 	r := reconciler{Session: s, store: store, ks: ks, choice: onConflict, progress: p}
+	if h := s.headStart; h != nil && h.whole && ks.HasBaseline() {
+		r.begun = h
+	}
+	s.headStart = nil
+	defer ks.ForgetBaseline()
 	err := s.call(ctx, r.run)
 	if err == nil {
 		return r.ks, nil
@@ -75,6 +81,7 @@ type reconciler struct {
 	ks       *shadow.Keyspace
 	choice   config.Conflict
 	progress Progress
+	begun    *headStart // if the restore can go on from it
 }
 
 func (r *reconciler) run(ctx context.Context) error {
@@ -94,11 +101,21 @@ func (r *reconciler) run(ctx context.Context) error {
 	if err := r.data.run(ctx, checkReadable); err != nil {
 		return err
 	}
+	if r.begun != nil {
+		// The base went by the clock as it was, so a step must not go unseen.
+		if err := r.data.run(ctx, r.checkClock); err != nil {
+			return err
+		}
+		// A master that it followed for a moment would have replaced the base.
+		if r.clock.stepped() != nil || standing.Promoted {
+			r.begun = nil
+		}
+	}
 	// Loading the log may have taken long.
 	if err := r.data.run(ctx, r.clock.set); err != nil {
 		return err
 	}
-	if now.recorded {
+	if now.recorded && r.begun == nil {
 		if err := r.fence(ctx); err != nil {
 			return err
 		}
@@ -108,6 +125,9 @@ func (r *reconciler) run(ctx context.Context) error {
 		return err
 	}
 	next := r.decideWith(&now, held)
+	if next == adopt && held.hasData() && r.ks.Stats().Bytes > largeLog {
+		return r.adoptInPlace(ctx)
+	}
 	var copied *shadow.Keyspace
 	if next == adopt || next == backendWins || next == logWins {
 		if copied, err = r.copyBackend(ctx, r.progress); err != nil {
@@ -159,6 +179,24 @@ func (r *reconciler) decideWith(now *situation, held size) action {
 	return decide(*now, r.choice)
 }
 
+// largeLog is the size of data from which the log's is let go before an adoption.
+const largeLog = 16 << 20
+
+// adoptInPlace needs no memory for two keyspaces. Without the log's it cannot
+// decide again, so it starts over should the backend lose its data meanwhile.
+func (r *reconciler) adoptInPlace(ctx context.Context) error {
+	r.ks.Release()
+	runtime.GC()
+	copied, err := r.copyBackend(ctx, r.progress)
+	if err != nil {
+		return err
+	}
+	if !liveSize(copied, r.Now()).hasData() {
+		return fmt.Errorf("%w: it lost its data while it was read", ErrGone)
+	}
+	return r.adopt(ctx, copied, false)
+}
+
 func (r *reconciler) adopt(ctx context.Context, copied *shadow.Keyspace, keep bool) error {
 	if err := r.store.Replace(ctx, copied, r.runID, keep); err != nil {
 		return fmt.Errorf("writing the backend's data to the log: %w", err)
@@ -186,7 +224,7 @@ func (r *reconciler) restore(ctx context.Context, held size) error {
 	if err := r.store.Bind(r.runID, true); err != nil {
 		return err
 	}
-	if held.hasData() {
+	if held.hasData() && r.begun == nil {
 		if err := r.data.run(ctx, empty); err != nil {
 			return fmt.Errorf("emptying the backend: %w", err)
 		}
@@ -196,7 +234,7 @@ func (r *reconciler) restore(ctx context.Context, held size) error {
 			return err
 		}
 	}
-	z, err := r.push(ctx, r.ks, served, slots, r.progress)
+	z, err := r.push(ctx, r.ks, served, slots, r.begun, r.progress)
 	if err != nil {
 		return fmt.Errorf("restoring the log into the backend: %w", err)
 	}

@@ -1,9 +1,11 @@
 package backend
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 
 	"github.com/aofproxy/aofproxy/internal/resp"
 	"github.com/aofproxy/aofproxy/internal/script"
@@ -84,23 +86,33 @@ type use bool
 
 const served, unserved use = true, false
 
-// push writes the live data of ks into the empty backend, and returns its size.
-// In a cluster, slots must serve every key and have no migration.
-func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, slots *slotMap, progress Progress) (z size, err error) {
-	snap := ks.Snapshot(s.Now().UnixMilli())
+// push writes the live data of ks into the backend, which is empty or else has had
+// the whole of a head start. In a cluster, slots must serve every key and have no migration.
+func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, slots *slotMap, h *headStart, progress Progress) (z size, err error) {
+	now := s.Now()
+	var snap *shadow.Snapshot
+	var stale iter.Seq2[int, []byte]
+	if h == nil {
+		snap = ks.Snapshot(now.UnixMilli())
+	} else {
+		snap, stale = ks.SinceBaseline(now.UnixMilli())
+	}
 	defer snap.Close()
+	z = liveSize(ks, now)
 	err = s.data.once(ctx, func(c *Conn) error {
 		before, err := c.info()
 		if err != nil {
 			return err
 		}
-		var limit int64
-		if u == served {
-			if limit, err = squeezeLimit(c, before); err != nil {
+		if h == nil {
+			h = &headStart{evicted: before.number(fieldEvicted)}
+		}
+		if err := pushAll(c, before, u, slots, func(w *restorer) error {
+			if err := w.remove(stale); err != nil {
 				return err
 			}
-		}
-		if z, err = pushSnapshot(c, snap, u, slots, limit, progress); err != nil {
+			return w.addSnapshot(snap, progress)
+		}); err != nil {
 			return err
 		}
 		after, err := c.info()
@@ -110,11 +122,11 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, slots *s
 		if err := after.leads(); err != nil {
 			return err
 		}
-		if n := after.number(fieldEvicted) - before.number(fieldEvicted); n > 0 {
+		if n := after.number(fieldEvicted) - h.evicted; n > 0 {
 			if u == unserved {
 				return fmt.Errorf("%d keys were evicted meanwhile; %s", n, tooSmall)
 			}
-			return s.acceptEvictions(c, ks, n, z.keys)
+			return s.acceptEvictions(c, ks, n, max(z.keys, h.keys))
 		}
 		return nil
 	})
@@ -130,15 +142,21 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, slots *s
 	return z, err
 }
 
-func pushSnapshot(c *Conn, snap *shadow.Snapshot, u use, slots *slotMap, limit int64, progress Progress) (size, error) {
+// pushAll returns once the backend, which in describes, has accepted all that feed adds.
+func pushAll(c *Conn, in info, u use, slots *slotMap, feed func(*restorer) error) (err error) {
+	var limit int64
+	if u == served {
+		if limit, err = squeezeLimit(c, in); err != nil {
+			return err
+		}
+	}
 	pipe := newPipeline(c)
 	w := restorer{pipe: pipe, data: squeezer{pipe: pipe, limit: limit}, use: u, slots: slots}
-	z, err := w.addSnapshot(snap, progress)
-	if failure := w.pipe.close(); failure != nil {
-		// The replies tell why a write failed, if anything does.
-		err = failure
+	if err = feed(&w); err == nil {
+		err = w.drain()
 	}
-	return z, err
+	// The replies tell why a write failed, if anything does.
+	return cmp.Or(pipe.close(), err)
 }
 
 // restorer turns items into commands.
@@ -152,7 +170,7 @@ type restorer struct {
 	paired int
 }
 
-func (w *restorer) addSnapshot(snap *shadow.Snapshot, progress Progress) (z size, err error) {
+func (w *restorer) addSnapshot(snap *shadow.Snapshot, progress Progress) error {
 	total := int64(snap.Keys())
 	progress(phaseRestore, 0, total)
 	for _, code := range snap.Libraries() {
@@ -161,37 +179,64 @@ func (w *restorer) addSnapshot(snap *shadow.Snapshot, progress Progress) (z size
 		}
 		buf := resp.AppendCommand(w.pipe.buffer(), []byte("FUNCTION"), []byte("LOAD"), code)
 		if _, err := w.pipe.add(buf); err != nil {
-			return z, err
+			return err
 		}
-		z.libraries++
 	}
 	var slice shadow.Slice
+	var done int64
 	for more := true; more; {
 		more = snap.Next(&slice)
 		for it := range slice.Items() {
 			if err := w.add(it); err != nil {
-				return z, err
+				return err
 			}
-			if z.keys++; z.keys%64 == 0 {
-				progress(phaseRestore, int64(z.keys), total)
+			if done++; done%64 == 0 {
+				progress(phaseRestore, done, total)
 			}
 		}
 	}
 	if err := w.drain(); err != nil {
-		return z, err
+		return err
 	}
 	progress(phaseRestore, total, total)
-	return z, nil
+	return nil
+}
+
+// remove goes through the keys once for each database, since a change of database drains the pipeline.
+func (w *restorer) remove(keys iter.Seq2[int, []byte]) error {
+	for db, next := 0, 0; keys != nil && next >= 0; db = next {
+		next = -1
+		for in, key := range keys {
+			if in > db && (next < 0 || in < next) {
+				next = in
+			}
+			if in != db {
+				continue
+			}
+			if err := w.useDB(db); err != nil {
+				return err
+			}
+			if _, err := w.pipe.add(appendKeyCommand(w.pipe.buffer(), "DEL", key)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (w *restorer) useDB(db int) error {
+	if db == w.pipe.conn.db {
+		return nil
+	}
+	if err := w.drain(); err != nil {
+		return err
+	}
+	return w.pipe.conn.use(db)
 }
 
 func (w *restorer) add(it shadow.Item) error {
-	if it.DB != w.pipe.conn.db {
-		if err := w.drain(); err != nil {
-			return err
-		}
-		if err := w.pipe.conn.use(it.DB); err != nil {
-			return err
-		}
+	if err := w.useDB(it.DB); err != nil {
+		return err
 	}
 	w.data.asking = w.slots != nil && w.slots.states[Slot(it.Key)] == importing
 	if it.Value.Type() != shadow.String || it.Value.Len() > msetBytes {

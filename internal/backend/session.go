@@ -42,8 +42,10 @@ type Session struct {
 
 	runID, version string
 	cluster        bool
-	clock          clock
-	dialect        script.Dialect
+	// headStart is set from HeadStart until Reconcile takes it over.
+	headStart *headStart
+	clock     clock
+	dialect   script.Dialect
 	// folderPrefix starts the names of all connections that serve this folder,
 	// and ownPrefix those of this session.
 	folderPrefix, ownPrefix string

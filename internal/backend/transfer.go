@@ -32,7 +32,7 @@ func (s *Session) Fill(ctx context.Context, ks *shadow.Keyspace, progress Progre
 					"restore into a standalone server, and copy from there with redis-cli --cluster import", len(slots.migrating), n)
 			}
 		}
-		_, err = s.push(ctx, ks, unserved, slots, progress)
+		_, err = s.push(ctx, ks, unserved, slots, nil, progress)
 		return err
 	})
 }

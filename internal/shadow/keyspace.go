@@ -26,6 +26,8 @@ type Keyspace struct {
 	call     call
 	sandbox  *Keyspace // for trial runs
 	snapshot *Snapshot
+	baseline *baseline
+	warmth   byte // keeps the compiler from dropping what Warm reads
 	epoch    uint64
 	sweeping int // the table that active expiry has reached
 
@@ -39,6 +41,9 @@ func New() *Keyspace {
 	k.call.k = k
 	return k
 }
+
+// Release lets go of all keys, without a record.
+func (k *Keyspace) Release() { k.tables, k.baseline = nil, nil }
 
 // SetDecoder gives Apply and Replay the means to read the payload of RESTORE. Without one
 // such a value stays Opaque, and no later command on it can be replayed.
@@ -57,6 +62,7 @@ func (k *Keyspace) table(db int) *table {
 	i, found := k.locate(db)
 	if !found {
 		k.tables = slices.Insert(k.tables, i, newTable(db, &k.pool))
+		k.tables[i].baseline = k.baseline
 	}
 	return k.tables[i]
 }

@@ -10,7 +10,7 @@ const (
 
 // A record is a key and its value, as bytes without a pointer:
 //
-//	flags     1  the Type, hasDeadline, isBoxed, hasLongKey
+//	flags     1  the Type, hasDeadline, isBoxed, hasLongKey, pastBaseline
 //	key size  1
 //	room      2  bytes that the record takes in its segment
 //	size      2  bytes of them in use
@@ -22,10 +22,11 @@ const (
 type record []byte
 
 const (
-	typeMask    = 0x0f
-	hasDeadline = 0x10
-	isBoxed     = 0x20
-	hasLongKey  = 0x40
+	typeMask     = 0x0f
+	hasDeadline  = 0x10
+	isBoxed      = 0x20
+	hasLongKey   = 0x40
+	pastBaseline = 0x80
 
 	headerSize   = 6
 	deadlineSize = 9

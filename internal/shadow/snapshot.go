@@ -20,6 +20,8 @@ type Snapshot struct {
 	epoch     uint64
 	horizon   int64
 	keys      int
+	sizes     []Size
+	needs     byte // the flags of a record that is to be given
 	libraries [][]byte
 	walks     []*walk // those not finished
 	early     Slice
@@ -48,7 +50,7 @@ func (k *Keyspace) Snapshot(horizon int64) *Snapshot {
 		if t.keys > 0 {
 			t.walk = &walk{snapshot: s, table: t, db: t.db}
 			s.walks = append(s.walks, t.walk)
-			s.keys += t.keys
+			s.keys, s.sizes = s.keys+t.keys, append(s.sizes, Size{t.db, t.keys, t.expiring})
 		}
 	}
 	k.snapshot = s
@@ -60,6 +62,12 @@ func (s *Snapshot) Libraries() [][]byte { return s.libraries }
 
 // Keys returns an upper bound on the number of items. Any goroutine may call it.
 func (s *Snapshot) Keys() int { return s.keys }
+
+// A Size bounds the keys that a snapshot gives of one database.
+type Size struct{ DB, Keys, Expiring int }
+
+// Sizes returns one for each database. Any goroutine may call it.
+func (s *Snapshot) Sizes() []Size { return s.sizes }
 
 // Next refills into with the keys that were saved early since the last call, and
 // a bounded step of the walk. There may be items even when more is false. Only
@@ -98,7 +106,7 @@ func (s *Snapshot) Close() {
 }
 
 func (w *walk) copy(into *Slice, s *segment, r record) {
-	if s.endedBefore(r, w.snapshot.horizon) {
+	if needs := w.snapshot.needs; r[0]&needs != needs || s.endedBefore(r, w.snapshot.horizon) {
 		return
 	}
 	into.records = append(binary.AppendUvarint(into.records, uint64(w.db)), r[:r.size()]...)

@@ -22,6 +22,7 @@ type table struct {
 		earliest int64  // the same bound, for the keys before that
 	}
 	lingering lingering
+	baseline  *baseline
 	walk      *walk // while a snapshot still needs keys from here
 }
 
@@ -117,6 +118,9 @@ func (t *table) load(e *entry, key []byte, toWrite bool) {
 
 // preserve hands a record that is about to change to the snapshot, if that needs it.
 func (t *table) preserve(s *segment, i int, hash uint64) {
+	if t.baseline != nil {
+		t.supersede(s, s.record(s.slots[i]))
+	}
 	w := t.walk
 	if w == nil || hash < w.at {
 		return
@@ -176,7 +180,9 @@ func (t *table) store(e *entry) {
 }
 
 func (t *table) fill(s *segment, r record, e *entry, size, boxNumber int) {
-	r.write(e, size)
+	if r.write(e, size); t.baseline != nil {
+		r[0] |= pastBaseline
+	}
 	if b := e.box; b != nil {
 		r.setBoxNumber(boxNumber)
 		s.boxes[boxNumber] = b

@@ -45,13 +45,16 @@ type Entry struct {
 // A Reader reads an RDB file. It returns keys whether or not they have expired.
 // Nothing that it returned is known to be sound until Next has returned io.EOF.
 type Reader struct {
-	file    fileSource
-	d       decoder
-	version uint16
-	db      int
-	start   int64
-	summed  bool
-	scratch []byte
+	file      fileSource
+	d         decoder
+	version   uint16
+	db        int
+	announced uint64
+	start     int64
+	summed    bool
+	scratch   []byte
+	// text, if not nil, is where a short string is put.
+	text []byte
 }
 
 // NewReader reads the header at the start of file. Other content may follow the
@@ -91,6 +94,16 @@ func unsupported(format string, args ...any) error {
 // io.EOF where the RDB ends.
 func (r *Reader) Offset() int64 { return r.start }
 
+// Announced returns how many keys the file claims for the present database, or 0.
+func (r *Reader) Announced() uint64 { return r.announced }
+
+// Skim makes the value of a short string valid only until the next entry is read,
+// like Key. Without verify, the checksum is not computed either.
+func (r *Reader) Skim(verify bool) { r.text, r.file.unsummed = make([]byte, 0, shortString), !verify }
+
+// shortString is small enough that a keyspace copies it.
+const shortString = 512
+
 // Checksummed reports, after io.EOF, whether the file had a checksum to verify.
 func (r *Reader) Checksummed() bool { return r.summed }
 
@@ -128,7 +141,9 @@ func (r *Reader) Next() (e Entry, err error) {
 		case opIdle:
 			err = r.d.skipLengths(1)
 		case opResize:
-			err = r.d.skipLengths(2)
+			if r.announced, err = r.d.length(); err == nil {
+				err = r.d.skipLengths(1)
+			}
 		case opSlotInfo:
 			err = r.d.skipLengths(3)
 		default:
@@ -154,7 +169,7 @@ func (r *Reader) readSelect() error {
 	if db >= math.MaxInt32 {
 		return errors.New("a database number is out of range")
 	}
-	r.db = int(db)
+	r.db, r.announced = int(db), 0
 	return err
 }
 
@@ -182,6 +197,11 @@ func (r *Reader) readKey(kind byte, it *shadow.Item) (err error) {
 		return err
 	}
 	it.DB, it.Key = r.db, r.scratch
+	if kind == typeString && r.text != nil {
+		text, err := r.d.appendString(r.text)
+		it.Value = shadow.StringValue(text)
+		return err
+	}
 	if kind == typeModule {
 		it.Value, err = r.readModuleValue()
 		return err
@@ -202,7 +222,7 @@ func (r *Reader) finish() error {
 		}
 		// A server with rdbchecksum no stores zero.
 		sum := binary.LittleEndian.Uint64(stored)
-		if r.summed = sum != 0; r.summed && sum != want {
+		if r.summed = sum != 0 && !r.file.unsummed; r.summed && sum != want {
 			return errChecksum
 		}
 	}
@@ -226,6 +246,7 @@ type fileSource struct {
 	start       int64 // the offset of the window
 	next, added int   // in the window: the next byte, and the first that is not in sum
 	sum         uint64
+	unsummed    bool
 }
 
 const windowSize = 256 << 10
@@ -233,7 +254,9 @@ const windowSize = 256 << 10
 func (s *fileSource) offset() int64 { return s.start + int64(s.next) }
 
 func (s *fileSource) checksum() uint64 {
-	s.sum, s.added = updateCRC(s.sum, s.window[s.added:s.next]), s.next
+	if !s.unsummed {
+		s.sum, s.added = updateCRC(s.sum, s.window[s.added:s.next]), s.next
+	}
 	return s.sum
 }
 

@@ -32,12 +32,13 @@ type Writer struct {
 	version int
 	db      int
 	now     int64
+	sizes   map[int][2]int // announced, and not yet written
 	err     error
 }
 
 // NewWriter starts a file at offset 0, for data as of now.
 func NewWriter(file io.WriterAt, now time.Time) *Writer {
-	w := &Writer{file: file, buf: headerOf(plainVersion), version: plainVersion, db: -1, now: now.UnixMilli()}
+	w := &Writer{file: file, buf: headerOf(plainVersion), version: plainVersion, db: -1, now: now.UnixMilli(), sizes: map[int][2]int{}}
 	w.Aux(AuxTime, strconv.FormatInt(now.Unix(), 10))
 	return w
 }
@@ -52,6 +53,9 @@ func (w *Writer) Aux(name, value string) {
 	w.string([]byte(name))
 	w.string([]byte(value))
 }
+
+// Announce says about how many keys a database will get, so that a loader can make room.
+func (w *Writer) Announce(db, keys, expiring int) { w.sizes[db] = [2]int{keys, expiring} }
 
 // Library adds the source of a function library.
 func (w *Writer) Library(code []byte) error {
@@ -68,6 +72,12 @@ func (w *Writer) Item(it shadow.Item) error {
 		w.db = it.DB
 		w.buf = append(w.buf, opSelect)
 		w.length(uint64(it.DB))
+		if size, ok := w.sizes[it.DB]; ok {
+			delete(w.sizes, it.DB)
+			w.buf = append(w.buf, opResize)
+			w.length(uint64(size[0]))
+			w.length(uint64(size[1]))
+		}
 	}
 	if it.Deadline != 0 {
 		w.buf = append(w.buf, opDeadline)

@@ -1,0 +1,110 @@
+package test
+
+import (
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/aofproxy/aofproxy/internal/redistest"
+)
+
+// A base this large is restored from its file while the log is still loading.
+const headStartKeys = 4500
+
+func (p *proxy) coldStart(backend *redistest.Server) {
+	p.t.Helper()
+	p.kill()
+	backend.Restart()
+	p.start()
+}
+
+func TestARestoreFromTheBaseIsCompletedFromTheRest(t *testing.T) {
+	t.Parallel()
+	p, backend := startPair(t)
+	// The random traffic would flush it.
+	c := p.client()
+	run(t, c, "SELECT "+tallyDatabase)
+	fill(t, c, headStartKeys)
+	l := newLoad(p)
+	l.addTraffic(1, true)
+	l.await(1500, 0)
+	l.stop()
+	c = p.client()
+	writeSample(t, c)
+	run(t, c, "SET ends v EX 1000", "SET lasts v PX 1500", "SET retyped v", "RPUSH flattened a", "SET moved v")
+	p.rewrite(c)
+	run(t, c, "PEXPIRE ends 300", "PERSIST lasts", "DEL retyped", "SADD retyped a", "SET flattened v", "MOVE moved 7", "RENAME hash renamed",
+		"LPOP list", "SET timed v", "SET new v", "SELECT 5", "ZREM zset a", "SELECT "+tallyDatabase, "DEL fill:1", "APPEND fill:2 more")
+	c.Must("FUNCTION", "LOAD", "#!lua name=late\nredis.register_function('late', function() return 1 end)")
+	p.kill()
+	direct := backend.Client(t)
+	redistest.Eventually(t, "a key has ended", func() bool { return direct.Do("GET", "ends").IsNull() })
+	want := redistest.Dump(t, backend.Addr)
+
+	p.coldStart(backend)
+	sameData(t, "the restored backend", want, redistest.Dump(t, backend.Addr))
+	direct = backend.Client(t)
+	if direct.Info("cmdstat_del") == "" || direct.Info("cmdstat_flushall") != "" {
+		t.Errorf("the base was not given first and then amended:\n%s", direct.Must("INFO", "commandstats").Text())
+	}
+
+	// Whole databases have changed, so the base is taken back.
+	run(t, p.client(), "SWAPDB 0 "+tallyDatabase, "SELECT 5", "FLUSHDB")
+	want = redistest.Dump(t, backend.Addr)
+	p.coldStart(backend)
+	sameData(t, "the backend after SWAPDB", want, redistest.Dump(t, backend.Addr))
+}
+
+func TestARestoreFromTheBaseOutlastsACrash(t *testing.T) {
+	t.Parallel()
+	backend := redistest.Start(t)
+	g := newGate(t, backend.Addr)
+	p := startProxy(t, g.addr)
+	c := p.client()
+	fill(t, c, headStartKeys)
+	p.rewrite(c)
+	run(t, c, "DEL fill:1")
+	want := redistest.Dump(t, backend.Addr)
+	p.kill()
+	backend.Restart()
+	g.stallAfter(1 << 20)
+	p.launch()
+	p.await("the base is half given", g.stalling)
+	p.kill()
+	g.cut()
+	g.stallAfter(0)
+	g.mend()
+	p.start()
+	sameData(t, "the restored backend", want, redistest.Dump(t, backend.Addr))
+}
+
+func TestADamagedBaseLeavesTheBackendEmpty(t *testing.T) {
+	t.Parallel()
+	p, backend := startPair(t)
+	c := p.client()
+	fill(t, c, 10*headStartKeys)
+	p.rewrite(c)
+	p.stop()
+	path := p.parts("b")[0]
+	base, err := os.ReadFile(path)
+	check(t, err)
+	check(t, os.WriteFile(path, []byte(strings.Replace(string(base), "0000000", "0000001", 1)), 0o600))
+	backend.Restart()
+	p.launch()
+	p.expectExit(1, "checksum")
+	expect(t, backend.Client(t), "DBSIZE", ":0")
+}
+
+func TestALargeBackendIsAdoptedWhole(t *testing.T) {
+	t.Parallel()
+	p, backend := startPair(t)
+	c := p.client()
+	fill(t, c, 5*headStartKeys)
+	writeSample(t, c)
+	p.kill()
+	run(t, backend.Client(t), "SET unlogged v EX 1000", "SET empty ''", "DEL fill:7")
+	p.start()
+	equal(t, "keys", p.metric("shadow_keys"), 5*headStartKeys+sampleKeys+1)
+	p.stop()
+	tool(t, 0, "verify", "--dir", p.dir, "--backend", backend.Addr)
+}

@@ -212,7 +212,7 @@ func (s *Server) touch(k *call, args [][]byte) {
 	if k.access == writesKeys {
 		s.keys = k.spec.Keys(args, s.keys)
 	}
-	s.ledger.touch(s.keys)
+	k.before = s.ledger.touch(s.keys)
 	clear(s.keys)
 }
 

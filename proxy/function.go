@@ -35,17 +35,7 @@ func (s *Server) function(c *client, r request) bool {
 
 func (s *Server) callFunction(c *client, r request) bool {
 	k := r.as(accessOf(r, false))
-	name, writes := bytes.Clone(r.Args[1]), k.access.writes()
-	k.then = func(reply resp.Reply, flight shadow.Flight) resp.Reply {
-		trace, result, ok := script.Open(reply, name)
-		if !ok {
-			return s.untraced(reply, writes && !script.Harmless(reply, true))
-		}
-		if writes {
-			s.mirrorTrace(c.login.DB, trace, flight)
-		}
-		return result
-	}
+	k.lua.function = true
 	return s.submit(c, k, nil)
 }
 

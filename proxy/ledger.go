@@ -26,9 +26,8 @@ type ledger struct {
 	heldSince time.Time
 	holdTimes latency.Histogram
 
-	// lastWrite holds the latest write to the keys that hash to each slot, in
-	// any database. A collision only makes a read wait longer.
-	lastWrite [1 << 15]seq
+	// recent goes by a key's name, in whichever database.
+	recent recentWrites
 	// lastWide is the latest write that may have changed any key.
 	lastWide seq
 	// lastScript is the latest script. It may change any key until it is answered.
@@ -43,11 +42,11 @@ type logPoint struct {
 	heldSince time.Time
 }
 
-func newLedger() *ledger { return &ledger{seed: maphash.MakeSeed()} }
-
-func (l *ledger) slot(key []byte) *seq {
-	return &l.lastWrite[maphash.Bytes(l.seed, key)%uint64(len(l.lastWrite))]
+func newLedger() *ledger {
+	return &ledger{seed: maphash.MakeSeed(), recent: recentWrites{slots: make([]recentWrite, minRecent)}}
 }
+
+func (l *ledger) hash(key []byte) uint64 { return maphash.Bytes(l.seed, key) | 1 }
 
 // next numbers a write.
 func (l *ledger) next() seq {
@@ -56,26 +55,34 @@ func (l *ledger) next() seq {
 }
 
 // touch notes that the latest write may change keys, or anything if there are none.
-func (l *ledger) touch(keys [][]byte) {
+// It returns the latest write that may have changed them before.
+func (l *ledger) touch(keys [][]byte) (before seq) { return max(l.note(keys, l.sent), l.lastScript) }
+
+func (l *ledger) note(keys [][]byte, write seq) (before seq) {
 	if len(keys) == 0 {
-		l.lastWide = l.sent
+		l.lastWide = max(l.lastWide, write)
 	}
 	for _, key := range keys {
-		*l.slot(key) = l.sent
+		if !l.recent.makeRoom(l.safe) {
+			l.lastWide = l.sent
+		}
+		w := l.recent.entry(l.hash(key))
+		before, w.seq = max(before, w.seq), max(w.seq, write)
+	}
+	return before
+}
+
+// untouch takes back the touch of a write that has changed nothing.
+func (l *ledger) untouch(keys [][]byte, write, before seq) {
+	for _, key := range keys {
+		if w := l.recent.find(l.hash(key)); w.seq == write {
+			w.seq = before
+		}
 	}
 }
 
 // reveal is touch for the script whose reply is being mirrored.
-func (l *ledger) reveal(keys [][]byte) {
-	script := l.answered + 1
-	if len(keys) == 0 {
-		l.lastWide = max(l.lastWide, script)
-	}
-	for _, key := range keys {
-		slot := l.slot(key)
-		*slot = max(*slot, script)
-	}
-}
+func (l *ledger) reveal(keys [][]byte) { l.note(keys, l.answered+1) }
 
 // settled reports whether every write is safe.
 func (l *ledger) settled() bool { return l.safe == l.sent }
@@ -96,7 +103,7 @@ func (l *ledger) lastChange(keys [][]byte) seq {
 	}
 	latest := l.lastWide
 	for _, key := range keys {
-		latest = max(latest, *l.slot(key))
+		latest = max(latest, l.recent.find(l.hash(key)).seq)
 	}
 	return latest
 }

@@ -48,6 +48,10 @@ type call struct {
 	asking bool
 	// hidden is for the proxy's own write, which neither the client nor the shadow's Apply sees.
 	hidden bool
+	// lua is set on a script or function, whose reply holds a trace.
+	lua luaRun
+	// before is the latest write that may have changed its keys until then.
+	before seq
 	then   hook
 	// exec is set on an EXEC, and subscription on a command that gets a reply per channel.
 	exec         *transaction
@@ -78,6 +82,7 @@ type link struct {
 	frames   buffer // of the pending calls
 	unsent   int    // bytes at the end of frames
 	lastSent int64
+	warmed   seq // the last write that the shadow is ready for
 
 	in      buffer
 	scanner resp.Scanner
@@ -140,12 +145,17 @@ func (s *Server) transmit(c *client, l *link, k call) {
 	}
 	l.frames.write(k.frame)
 	l.unsent += len(k.frame)
+	s.unsentCalls++
 	l.lastSent = s.now
 	l.pending.push(p)
 	c.via = l
 	c.inFlight++
 	c.barrier = c.barrier || k.barrier
 }
+
+// earlyFlush is how many calls are worth a system call before the round, so that
+// the backend works while the loop reads on.
+const earlyFlush = 160
 
 func (s *Server) flushLinks() {
 	for _, l := range s.unflushed {
@@ -156,7 +166,7 @@ func (s *Server) flushLinks() {
 		l.unsent = 0
 	}
 	clear(s.unflushed)
-	s.unflushed = s.unflushed[:0]
+	s.unflushed, s.unsentCalls = s.unflushed[:0], 0
 }
 
 func (l *link) received(s *Server, data []byte) {

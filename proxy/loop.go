@@ -140,7 +140,9 @@ func (e events) OnTraffic(conn gnet.Conn) gnet.Action {
 	data, _ := conn.Next(-1)
 	if p, ok := conn.Context().(peer); ok {
 		e.s.readClock()
-		p.received(e.s, data)
+		if p.received(e.s, data); e.s.unsentCalls >= earlyFlush {
+			e.s.flushLinks()
+		}
 		e.s.askRound()
 	}
 	return gnet.None

@@ -14,10 +14,11 @@ import (
 var pfcount = command.ByName("pfcount")
 
 // mirror tells the shadow of an executed write: a client's own, or a script's.
-func (s *Server) mirror(db int, spec *command.Spec, args [][]byte, reply resp.Reply, flight shadow.Flight) {
+// It reports whether that may have changed data.
+func (s *Server) mirror(db int, spec *command.Spec, args [][]byte, reply resp.Reply, flight shadow.Flight) (changed bool) {
 	if s.session.role.following && (spec == pfcount || s.leftToStream(reply)) {
 		s.counts.Writes[shadow.Clean]++
-		return
+		return true
 	}
 	s.observe(db, spec, args, reply)
 	outcome := s.shadow.Apply(db, spec, args, reply, flight)
@@ -29,6 +30,7 @@ func (s *Server) mirror(db int, spec *command.Spec, args [][]byte, reply resp.Re
 		s.waitlist.changed(s.keys)
 		clear(s.keys)
 	}
+	return outcome != shadow.Clean
 }
 
 // submitRereading sends a write whose effect is learnt by reading keys again.

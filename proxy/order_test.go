@@ -3,6 +3,7 @@ package proxy
 import (
 	"bytes"
 	"slices"
+	"strconv"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -17,10 +18,7 @@ func keyList(names ...string) (keys [][]byte) {
 
 func TestAReadWaitsOnlyForWritesThatItCouldHaveSeen(t *testing.T) {
 	l := newLedger()
-	other := "b"
-	for l.slot([]byte(other)) == l.slot([]byte("a")) {
-		other += "b"
-	}
+	const other = "b"
 	l.next()
 	l.touch(keyList("a"))
 	if a, b, all := l.seenBy(keyList("a")), l.seenBy(keyList(other)), l.seenBy(nil); a != 1 || b != 0 || all != 1 {
@@ -30,6 +28,42 @@ func TestAReadWaitsOnlyForWritesThatItCouldHaveSeen(t *testing.T) {
 	l.touch(nil)
 	if got := l.seenBy(keyList(other)); got != 2 {
 		t.Errorf("after a write that names no key, a read needs %d", got)
+	}
+}
+
+func TestNoReadWaitsForAnotherKeysWrite(t *testing.T) {
+	const keys, unsafe = 300_000, 50_000
+	l := newLedger()
+	name := func(i int) [][]byte { return keyList(strconv.Itoa(i)) }
+	for i := range keys {
+		l.safe = seq(max(i-unsafe, 0))
+		l.next()
+		l.touch(name(i))
+	}
+	for i := range 2 * keys {
+		want := seq(i + 1)
+		if got := l.seenBy(name(i)); (want > l.safe && i < keys) != (got > l.safe) || (got > l.safe && got != want) {
+			t.Fatalf("a read of key %d needs %d, and %d is safe", i, got, l.safe)
+		}
+	}
+	if len(l.recent.slots) > 8*unsafe {
+		t.Errorf("%d slots hold %d writes", len(l.recent.slots), unsafe)
+	}
+}
+
+func TestAWriteThatChangedNothingHoldsNoRead(t *testing.T) {
+	l, key := newLedger(), keyList("a")
+	l.next()
+	l.touch(key)
+	l.untouch(key, l.next(), l.touch(key))
+	if got := l.seenBy(key); got != 1 {
+		t.Errorf("a read needs %d, want the write before", got)
+	}
+	clean, before := l.next(), l.touch(key)
+	l.next()
+	l.touch(key)
+	if l.untouch(key, clean, before); l.seenBy(key) != 4 {
+		t.Errorf("a read needs %d, want the write behind", l.seenBy(key))
 	}
 }
 

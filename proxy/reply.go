@@ -40,6 +40,9 @@ func (s *Server) takeFrame(l *link, data []byte) (int, error) {
 	case p.exec != nil && p.exec.running:
 		s.takeExecElement(l, p, reply)
 	default:
+		if p.access == writesKeys && p.seq > l.warmed {
+			s.warm(l)
+		}
 		// Hooks may send on this link, which moves p and its frame.
 		answered := *p
 		answered.frame = l.frames.bytes()[:p.size]
@@ -47,6 +50,22 @@ func (s *Server) takeFrame(l *link, data []byte) (int, error) {
 		s.retire(l)
 	}
 	return n, nil
+}
+
+// warm readies the shadow for the next writes in flight on l.
+func (s *Server) warm(l *link) {
+	keys, frames := s.keys[:0], l.frames.bytes()
+	for i, all := 0, l.pending.all(); i < len(all) && len(keys) < shadow.WarmBatch; i++ {
+		p := &all[i]
+		if p.access == writesKeys {
+			keys, l.warmed = append(keys, resp.FirstArg(frames[:p.size])), p.seq
+		}
+		frames = frames[p.size:]
+	}
+	if s.keys = keys; len(keys) > 1 {
+		s.shadow.Warm(l.db, keys)
+	}
+	clear(keys)
 }
 
 // answered mirrors a call and passes its reply on.
@@ -59,7 +78,12 @@ func (s *Server) answered(l *link, p *pending, reply resp.Reply) {
 			break
 		}
 		s.args = resp.Split(p.frame, s.args[:0])
-		s.mirror(l.db, p.spec, s.args, reply, flight)
+		// The commands of a transaction share their number.
+		if !s.mirror(l.db, p.spec, s.args, reply, flight) && p.size > 0 {
+			s.keys = p.spec.Keys(s.args, s.keys[:0])
+			s.ledger.untouch(s.keys, p.seq, p.before)
+			clear(s.keys)
+		}
 		clear(s.args)
 	case readsKeys, readsAny:
 		s.counts.Reads++
@@ -70,6 +94,9 @@ func (s *Server) answered(l *link, p *pending, reply resp.Reply) {
 		p.client.window = narrowWindow
 	} else if p.client.window < window {
 		p.client.window++
+	}
+	if p.lua != (luaRun{}) {
+		reply = s.takeTrace(p, reply, flight)
 	}
 	if p.then != nil {
 		reply = p.then(reply, flight)

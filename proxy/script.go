@@ -12,7 +12,9 @@ import (
 type scripting struct {
 	cache  scriptCache
 	reader script.Reader
-	frame  []byte // scratch
+	// Scratch space.
+	frame []byte
+	keys  [][]byte
 }
 
 // script routes what runs, stores or shows Lua. The backend gets the command
@@ -78,23 +80,36 @@ func (s *Server) evalSHA(c *client, r request) bool {
 	return s.submitRun(c, s.replacing(r, 1, known.wrappedSHA[:], accessOf(r, known.readOnly)), known, false)
 }
 
-// submitRun sends a script. With stays, the backend keeps it once it has run.
+// luaRun is what a call runs: a script, or else a function.
+type luaRun struct {
+	script *knownScript
+	// stays: the backend keeps the script once it has run.
+	stays    bool
+	function bool
+}
+
 func (s *Server) submitRun(c *client, k call, known *knownScript, stays bool) bool {
-	writes := k.access.writes()
-	k.then = func(reply resp.Reply, flight shadow.Flight) resp.Reply {
-		trace, result, ok := script.Open(reply, known.sha[:])
-		if !ok {
-			return s.untraced(reply, writes && !script.Harmless(reply, false))
-		}
-		if stays {
-			s.scripts.cache.hold(known)
-		}
-		if writes {
-			s.mirrorTrace(c.login.DB, trace, flight)
-		}
-		return result
-	}
+	k.lua = luaRun{script: known, stays: stays}
 	return s.submit(c, k, nil)
+}
+
+// takeTrace mirrors what a script or function did, and returns its result.
+func (s *Server) takeTrace(p *pending, reply resp.Reply, flight shadow.Flight) resp.Reply {
+	name, writes := resp.FirstArg(p.frame), p.access.writes()
+	if !p.lua.function {
+		name = p.lua.script.sha[:]
+	}
+	trace, result, ok := script.Open(reply, name)
+	if !ok {
+		return s.untraced(reply, writes && !script.Harmless(reply, p.lua.function))
+	}
+	if p.lua.stays {
+		s.scripts.cache.hold(p.lua.script)
+	}
+	if writes {
+		s.mirrorTrace(p.client.login.DB, trace, flight)
+	}
+	return result
 }
 
 // accessOf relies on the backend to keep a read-only script from writing.

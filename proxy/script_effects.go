@@ -36,7 +36,9 @@ func (s *Server) mirrorTrace(db int, trace []byte, flight shadow.Flight) {
 // mirrorCall makes the same choices as write does for a client's own command.
 func (s *Server) mirrorCall(db int, spec *command.Spec, ran *script.Call, flight shadow.Flight) {
 	// Not in the server's scratch space, which the calls below reuse.
-	keys := spec.Keys(ran.Args, nil)
+	keys := spec.Keys(ran.Args, s.scripts.keys[:0])
+	s.scripts.keys = keys
+	defer clear(keys)
 	switch spec.Name {
 	case "sort", "georadius", "georadiusbymember":
 		if len(keys) == 2 && !ran.Reply.IsError() {

@@ -62,10 +62,11 @@ type Server struct {
 	clients   map[*client]struct{}
 	lanes     map[backend.Login]*lane
 
-	unflushed []*link        // have commands to send
-	resumable queue[*client] // may go on with their input
-	fresh     queue[*client] // have new output
-	held      []*client      // have output that waits for the log
+	unflushed   []*link        // have commands to send
+	unsentCalls int            // in them
+	resumable   queue[*client] // may go on with their input
+	fresh       queue[*client] // have new output
+	held        []*client      // have output that waits for the log
 
 	logErr        error // why writes get MISCONF
 	diskTrouble   bool  // at the last tick, which also notices a stall

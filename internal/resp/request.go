@@ -151,17 +151,34 @@ func indexCR(buf []byte) int {
 	return bytes.IndexByte(buf, '\r')
 }
 
+// FirstArg returns what follows the name in a well-formed request frame, or nil.
+func FirstArg(frame []byte) (arg []byte) {
+	pos := indexCR(frame) + 2
+	for range 2 {
+		if pos == len(frame) {
+			return nil
+		}
+		arg, pos = cutBulk(frame, pos)
+	}
+	return arg
+}
+
+func cutBulk(frame []byte, pos int) (arg []byte, next int) {
+	n := 0
+	for pos++; frame[pos] != '\r'; pos++ {
+		n = n*10 + int(frame[pos]-'0')
+	}
+	pos += 2
+	return frame[pos : pos+n : pos+n], pos + n + 2
+}
+
 // Split appends the arguments of a well-formed request frame to args.
 func Split(frame []byte, args [][]byte) [][]byte {
 	pos := indexCR(frame) + 2
 	for pos < len(frame) {
-		n := 0
-		for pos++; frame[pos] != '\r'; pos++ {
-			n = n*10 + int(frame[pos]-'0')
-		}
-		pos += 2
-		args = append(args, frame[pos:pos+n:pos+n])
-		pos += n + 2
+		var arg []byte
+		arg, pos = cutBulk(frame, pos)
+		args = append(args, arg)
 	}
 	return args
 }

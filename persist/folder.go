@@ -121,7 +121,10 @@ func (f folder) fill(path string, write func(vfs.File) error) error {
 
 // replaceFile gives a file in the log's folder new content, durably and whole.
 func (f folder) replaceFile(path string, data []byte) error {
-	temp := f.temp(filepath.Base(path))
+	temp := f.temp("file")
+	if path == f.bindingPath() {
+		temp = f.temp("binding") // It may be written while Load repairs another file.
+	}
 	if err := f.writeSynced(temp, data); err != nil {
 		return err
 	}

@@ -13,7 +13,10 @@ func TestALoaderGivesWhatPutGives(t *testing.T) {
 	for i := range 30_000 {
 		// Keys repeat, and the memory of short ones is used again.
 		key = append(strconv.AppendInt(key[:0], int64(i%25_000), 10), bytes.Repeat([]byte("k"), i%25_000%280)...)
-		text := append(value[:0], bytes.Repeat([]byte{byte(i)}, i%600)...)
+		text := bytes.Repeat([]byte{byte(i)}, i%600)
+		if len(text) <= packedMax {
+			text = value[:copy(value[:packedMax], text)]
+		}
 		it := Item{DB: i / 20_000, Key: key, Value: StringValue(text), Deadline: int64(i % 3)}
 		put.Put(it)
 		if loader.Put(it); i == 1000 {

@@ -44,9 +44,9 @@ func main() {
 	flag.StringVar(&o.redis, "redis", "redis-server", "the server's binary")
 	flag.StringVar(&o.parts, "parts", strings.Join(names, ","), "what to measure")
 	flag.StringVar(&o.only, "only", "", "measure only the rows whose name contains this")
-	flag.IntVar(&o.rounds, "rounds", 5, "runs of which each figure is the median")
+	flag.IntVar(&o.rounds, "rounds", 7, "runs of which each figure is the median")
 	flag.IntVar(&o.keys, "keys", 1_000_000, "keys for memory, rewrite and restart")
-	flag.DurationVar(&o.period, "period", 2*time.Second, "the length of one run of a load")
+	flag.DurationVar(&o.period, "period", time.Second, "the length of one run of a load")
 	flag.Parse()
 	if err := run(o, names); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
@@ -66,7 +66,7 @@ func run(o options, known []string) error {
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	fmt.Printf("%d cores, %s/%s; medians of %d runs\n", runtime.NumCPU(), runtime.GOOS, runtime.GOARCH, o.rounds)
+	fmt.Printf("%d cores, %s/%s; medians of %d runs; logs in %s\n", runtime.NumCPU(), runtime.GOOS, runtime.GOARCH, o.rounds, os.TempDir())
 	for _, p := range parts {
 		if !slices.Contains(chosen, p.name) {
 			continue

@@ -157,6 +157,12 @@ func (p *process) resident() float64 {
 	return kilobytes * 1024
 }
 
+// peak returns the largest resident size so far, or 0 where the system does not say.
+func (p *process) peak() float64 {
+	status, _ := os.ReadFile("/proc/" + strconv.Itoa(p.cmd.Process.Pid) + "/status")
+	return 1024 * max(numberAfter(strings.ReplaceAll(string(status), " kB", ""), "VmHWM:"), 0)
+}
+
 var errRefused = errors.New("an error reply")
 
 // conn is a plain connection, for all but the load.

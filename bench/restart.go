@@ -63,7 +63,19 @@ func restart(l *lab) error {
 			return err
 		}
 	}
-	return nil
+	if cold.name = "Cold start, every key overwritten since a rewrite"; !l.wants(cold.name) {
+		return nil
+	}
+	for _, s := range []*subject{redis, proxy} {
+		if _, err := s.front.do("CONFIG", "SET", "auto-aof-rewrite-percentage", "0"); err != nil {
+			return err
+		}
+		s.front.argv = append(s.front.argv, setup{manual: true}.args()...)
+		if err := fill(s.front, l.keys); err != nil {
+			return err
+		}
+	}
+	return l.timeRestarts(cold, redis, proxy)
 }
 
 func (l *lab) filled(start starter, how setup) (*subject, error) {

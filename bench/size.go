@@ -7,7 +7,7 @@ import (
 
 // memory compares the proxy's resident size with its backend's.
 func memory(l *lab) error {
-	heading(fmt.Sprintf("Memory, %d keys", l.keys), "Moment", "Backend", "aofproxy", "Ratio")
+	heading(fmt.Sprintf("Memory, %d keys", l.keys), "Moment", "Backend", "aofproxy", "Ratio", "aofproxy at its peak")
 	s, err := l.aofproxy(setup{})
 	if err != nil {
 		return err
@@ -29,7 +29,7 @@ func memory(l *lab) error {
 			return err
 		}
 		theirs, ours := s.backend.resident(), s.front.resident()
-		row(step.name, megabytes(theirs), megabytes(ours), ratio(ours/theirs))
+		row(step.name, megabytes(theirs), megabytes(ours), ratio(ours/theirs), megabytes(s.front.peak()))
 	}
 	return nil
 }
@@ -37,7 +37,7 @@ func memory(l *lab) error {
 // rewrite measures what a rewrite costs under a full write load.
 func rewrite(l *lab) error {
 	heading(fmt.Sprintf("A rewrite under load, %d keys or fields", l.keys),
-		"Load", "Subject", "Takes", "Extra memory, of the server's", "Usual p99", "p99 meanwhile", "Ratio")
+		"Load", "Subject", "Takes", "Extra memory, of the server's", "Usual p99", "p99 meanwhile", "Ratio", "Slowest", "Throughput meanwhile")
 	for _, huge := range []bool{false, true} {
 		for _, pipeline := range []int{16, 1} {
 			label, traffic := fmt.Sprintf("SET, pipeline %d", pipeline), load{mix: sets(l.keys), pipeline: pipeline, timed: true}
@@ -74,6 +74,8 @@ func rewrite(l *lab) error {
 func (l *lab) timeRewrites(s *subject, traffic load) ([]string, error) {
 	var took, usual, meanwhile []time.Duration
 	var atRest, peak float64
+	var slowest time.Duration
+	var pace []float64
 	for range l.rounds {
 		var began, ended time.Time
 		o, err := beside(s.front, traffic, func() error {
@@ -90,8 +92,11 @@ func (l *lab) timeRewrites(s *subject, traffic load) ([]string, error) {
 			return nil, err
 		}
 		took = append(took, ended.Sub(began))
-		usual = append(usual, quantile(o.latencies(began.Add(-l.period*3/4), began), 0.99))
-		meanwhile = append(meanwhile, quantile(o.latencies(began, ended), 0.99))
+		window := l.period * 3 / 4
+		before, within := o.latencies(began.Add(-window), began), o.latencies(began, ended)
+		usual, meanwhile = append(usual, quantile(before, 0.99)), append(meanwhile, quantile(within, 0.99))
+		slowest = max(slowest, quantile(within, 1))
+		pace = append(pace, float64(len(within))/ended.Sub(began).Seconds()/(float64(len(before))/window.Seconds()))
 	}
 	server := atRest
 	if s.backend != nil {
@@ -100,6 +105,7 @@ func (l *lab) timeRewrites(s *subject, traffic load) ([]string, error) {
 	return []string{
 		seconds(median(took)), ratio((peak - atRest) / server),
 		millis(median(usual)), millis(median(meanwhile)), ratio(float64(median(meanwhile)) / float64(median(usual))),
+		millis(slowest), ratio(median(pace)),
 	}, nil
 }
 

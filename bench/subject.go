@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"net/http"
 	"os"
 	"os/exec"
@@ -117,15 +118,15 @@ func (l *lab) twemproxy(s setup) (*subject, error) {
 	return &subject{front: p, keeper: redis.front, backend: redis.front}, p.serve()
 }
 
-// allocations counts what the proxy's Go runtime has allocated, in objects.
+// allocations counts what the proxy's Go runtime has allocated, in objects, or is NaN.
 func (s *subject) allocations() float64 {
 	request, err := http.NewRequestWithContext(s.front.lab.ctx, http.MethodGet, "http://"+s.metrics+"/metrics", nil)
 	if err != nil {
-		return -1
+		return math.NaN()
 	}
 	response, err := http.DefaultClient.Do(request)
 	if err != nil {
-		return -1
+		return math.NaN()
 	}
 	defer response.Body.Close()
 	text, _ := io.ReadAll(response.Body)

@@ -130,6 +130,6 @@ func (l *lab) runRace(r race, subjects []*subject) ([]string, error) {
 	}
 	return []string{
 		fmt.Sprintf("%.0fk", median(rates[baseline])/1e3), cell(ours), ratio(quantile(ratios[ours], 0)) + "–" + ratio(quantile(ratios[ours], 1)),
-		cell(oursUnix), cell(twem), cell(limit), ratio(median(allocations)),
+		cell(oursUnix), cell(twem), cell(limit), fmt.Sprintf("%.3f", median(allocations)),
 	}, nil
 }

@@ -26,8 +26,16 @@ func (l *Log) PreviewSize() int64 {
 	return size
 }
 
+// BindAhead is Bind for a restore that begins before Load has ended. revert takes it back.
+func (l *Log) BindAhead(runID string) (revert func() error, err error) {
+	l.mu.Lock()
+	old := l.binding
+	l.mu.Unlock()
+	return func() error { return l.rebind(func(b *binding) { *b = old }) }, l.Bind(runID, true)
+}
+
 // Preview hands out the keys of the base, each valid during its call. It may run
-// beside Load, as may Bind. Only Load checks the file, and the keyspace that it
+// beside Load. Only Load checks the file, and the keyspace that it
 // returns has these keys as its baseline.
 func (l *Log) Preview(take func(shadow.Item) error) (err error) {
 	l.mu.Lock()

@@ -39,12 +39,13 @@ func (s *Server) replicate(c *client, r request) bool {
 	return s.submit(c, k, nil)
 }
 
-// acceptsReplica reports whether a reply that starts so begins a sync. After any
-// other, such as a refusal or Valkey's +DUALCHANNELSYNC, the connection is an
-// ordinary one, and must stay in our hands.
+// acceptsReplica reports whether a reply that starts so begins a sync. After a
+// refusal, and after Valkey's +DUALCHANNELSYNC, the connection is an ordinary one.
 func acceptsReplica(start []byte) bool {
-	return start[0] == '\n' || resp.Kind(start[0]) == resp.Bulk ||
-		bytes.HasPrefix(start, []byte("+FULLRESYNC")) || bytes.HasPrefix(start, []byte("+CONTINUE"))
+	if resp.Kind(start[0]) == resp.Status {
+		return bytes.IndexByte(start, '\n') >= 0 && !bytes.HasPrefix(start, []byte("+DUALCHANNELSYNC"))
+	}
+	return start[0] == '\n' || resp.Kind(start[0]) == resp.Bulk
 }
 
 // openTunnel takes both sockets from the loop. begun is what the backend has sent.

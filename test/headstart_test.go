@@ -1,6 +1,7 @@
 package test
 
 import (
+	"fmt"
 	"os"
 	"strings"
 	"testing"
@@ -92,7 +93,50 @@ func TestADamagedBaseLeavesTheBackendEmpty(t *testing.T) {
 	backend.Restart()
 	p.launch()
 	p.expectExit(1, "checksum")
-	expect(t, backend.Client(t), "DBSIZE", ":0")
+	direct := backend.Client(t)
+	expect(t, direct, "DBSIZE", ":0")
+
+	// What the backend gets meanwhile is not half a restore.
+	run(t, direct, "SET meanwhile v")
+	check(t, os.WriteFile(path, base, 0o600))
+	p.launch()
+	p.expectExit(1, "conflict", "--on-conflict=backend to keep")
+	expect(t, direct, "DBSIZE", ":1\r")
+}
+
+func TestABaseThatNoLongerFitsCostsNoKey(t *testing.T) {
+	t.Parallel()
+	for _, policy := range []string{"allkeys-random", "noeviction"} {
+		t.Run(policy, func(t *testing.T) {
+			t.Parallel()
+			p, _ := startPair(t)
+			c := p.client()
+			// Members of a large set take many times their size in a base.
+			const members = "for i = 1, 5000 do redis.call('SADD', KEYS[1], 'm' .. i) end"
+			fill(t, c, headStartKeys-400)
+			sets := []string{"DEL"}
+			for i := range 40 {
+				sets = append(sets, fmt.Sprint("set:", i))
+				c.Must("EVAL", members, "1", sets[i+1])
+			}
+			p.rewrite(c)
+			c.Must(sets...)
+			c.Must("FUNCTION", "LOAD", "#!lua name=late\nredis.register_function('late', function() return 1 end)")
+			p.stop()
+			base, err := os.Stat(p.parts("b")[0])
+			check(t, err)
+
+			small := redistest.Start(t, "--maxmemory", fmt.Sprint(3*base.Size()), "--maxmemory-policy", policy)
+			p.args = []string{"--backend", small.Addr}
+			p.start()
+			direct := small.Client(t)
+			if direct.Info("cmdstat_flushall") == "" {
+				t.Error("the base did fit")
+			}
+			expect(t, direct, "DBSIZE", fmt.Sprintf(":%d\r", headStartKeys-400))
+			expect(t, p.client(), "FCALL late 0", ":1")
+		})
+	}
 }
 
 func TestALargeBackendIsAdoptedWhole(t *testing.T) {

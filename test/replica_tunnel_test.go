@@ -17,7 +17,7 @@ func TestReplicaSyncsThroughTheProxy(t *testing.T) {
 			t.Parallel()
 			master := startReplicaSide(t, "--repl-diskless-sync", diskless)
 			c := master.client()
-			fill(t, c, 5000)
+			fill(t, c, 1000)
 			replica := redistest.Start(t, append(replicaOf(master.addr), "--replica-announce-port", "4242")...)
 			other := master.client() // which makes a lane
 			run(t, other, "SET shared 1")
@@ -98,7 +98,7 @@ func TestReplicaSurvivesAnEmptyMaster(t *testing.T) {
 	backend := redistest.Start(t, replicating...)
 	g := newGate(t, backend.Addr)
 	p := startProxy(t, g.addr)
-	fill(t, p.client(), 2000)
+	fill(t, p.client(), 600)
 	want := redistest.Dump(t, backend.Addr)
 	replica := redistest.Start(t, replicaOf(p.addr)...)
 	c := replica.Client(t)

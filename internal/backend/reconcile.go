@@ -59,10 +59,7 @@ func (s *Session) Reconcile(ctx context.Context, store Store, ks *shadow.Keyspac
 		p = func(string, int64, int64) {}
 	}
 	r := reconciler{Session: s, store: store, ks: ks, choice: onConflict, progress: p}
-	if h := s.headStart; h != nil && h.whole && ks.HasBaseline() {
-		r.begun = h
-	}
-	s.headStart = nil
+	r.begun, s.headStart = s.headStart, nil
 	defer ks.ForgetBaseline()
 	err := s.call(ctx, r.run)
 	if err == nil {
@@ -102,12 +99,9 @@ func (r *reconciler) run(ctx context.Context) error {
 		return err
 	}
 	if r.begun != nil {
-		// The base went by the clock as it was, so a step must not go unseen.
-		if err := r.data.run(ctx, r.checkClock); err != nil {
+		if holds, err := r.begun.holds(ctx, r.Session); err != nil {
 			return err
-		}
-		// A master that it followed for a moment would have replaced the base.
-		if r.clock.stepped() != nil || standing.Promoted {
+		} else if !holds || !r.ks.HasBaseline() {
 			r.begun = nil
 		}
 	}
@@ -125,8 +119,8 @@ func (r *reconciler) run(ctx context.Context) error {
 		return err
 	}
 	next := r.decideWith(&now, held)
-	if next == adopt && held.hasData() && r.ks.Stats().Bytes > largeLog {
-		return r.adoptInPlace(ctx)
+	if next == adopt && held.hasData() && r.choice != config.ConflictLog && r.ks.Stats().Bytes > largeLog {
+		return r.adoptInPlace(ctx, now)
 	}
 	var copied *shadow.Keyspace
 	if next == adopt || next == backendWins || next == logWins {
@@ -164,7 +158,7 @@ func (r *reconciler) run(ctx context.Context) error {
 	case restore:
 		return r.restore(ctx, held)
 	default:
-		return r.refuse(ctx, now)
+		return r.refuse(ctx, now, liveSize(r.ks, r.Now()))
 	}
 }
 
@@ -182,19 +176,21 @@ func (r *reconciler) decideWith(now *situation, held size) action {
 // largeLog is the size of data from which the log's is let go before an adoption.
 const largeLog = 16 << 20
 
-// adoptInPlace needs no memory for two keyspaces. Without the log's it cannot
-// decide again, so it starts over should the backend lose its data meanwhile.
-func (r *reconciler) adoptInPlace(ctx context.Context) error {
+// adoptInPlace needs no memory for two keyspaces. It serves where the log's data
+// cannot win, even if the backend loses its own meanwhile.
+func (r *reconciler) adoptInPlace(ctx context.Context, now situation) error {
+	logged := liveSize(r.ks, r.Now())
 	r.ks.Release()
 	runtime.GC()
 	copied, err := r.copyBackend(ctx, r.progress)
 	if err != nil {
 		return err
 	}
-	if !liveSize(copied, r.Now()).hasData() {
-		return fmt.Errorf("%w: it lost its data while it was read", ErrGone)
+	now.backendHasData = liveSize(copied, r.Now()).hasData()
+	if decide(now, r.choice) == refuse {
+		return r.refuse(ctx, now, logged)
 	}
-	return r.adopt(ctx, copied, false)
+	return r.adopt(ctx, copied, now.logHasData && !now.backendHasData)
 }
 
 func (r *reconciler) adopt(ctx context.Context, copied *shadow.Keyspace, keep bool) error {
@@ -253,7 +249,7 @@ func (r *reconciler) restore(ctx context.Context, held size) error {
 	return nil
 }
 
-func (r *reconciler) refuse(ctx context.Context, now situation) error {
+func (r *reconciler) refuse(ctx context.Context, now situation, logged size) error {
 	held, err := r.measure(ctx, true)
 	if err != nil {
 		return err
@@ -265,7 +261,7 @@ func (r *reconciler) refuse(ctx context.Context, now situation) error {
 			"Start once with --on-conflict=log, which saves the backend's data in history/, or give the backend a new --dir to keep what it holds"
 	}
 	return fmt.Errorf("conflict: %s. The log holds %s; the backend at %s holds %s. Nothing was changed. %s",
-		now.conflict(), liveSize(r.ks, r.Now()), r.endpoint, held, remedy)
+		now.conflict(), logged, r.endpoint, held, remedy)
 }
 
 // measure sizes the backend's data. Unless exact, the count of keys is only

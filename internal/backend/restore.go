@@ -92,9 +92,11 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, slots *s
 	now := s.Now()
 	var snap *shadow.Snapshot
 	var stale iter.Seq2[int, []byte]
+	var first info
 	if h == nil {
 		snap = ks.Snapshot(now.UnixMilli())
 	} else {
+		first = h.before
 		snap, stale = ks.SinceBaseline(now.UnixMilli())
 	}
 	defer snap.Close()
@@ -104,8 +106,8 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, slots *s
 		if err != nil {
 			return err
 		}
-		if h == nil {
-			h = &headStart{evicted: before.number(fieldEvicted)}
+		if first == nil {
+			first = before
 		}
 		if err := pushAll(c, before, u, slots, func(w *restorer) error {
 			if err := w.remove(stale); err != nil {
@@ -122,14 +124,17 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, slots *s
 		if err := after.leads(); err != nil {
 			return err
 		}
-		if n := after.number(fieldEvicted) - h.evicted; n > 0 {
-			if u == unserved {
+		if n := after.number(fieldEvicted) - first.number(fieldEvicted); n > 0 {
+			if u == unserved || h != nil {
 				return fmt.Errorf("%d keys were evicted meanwhile; %s", n, tooSmall)
 			}
-			return s.acceptEvictions(c, ks, n, max(z.keys, h.keys))
+			return s.acceptEvictions(c, ks, n, z.keys)
 		}
 		return nil
 	})
+	if err != nil && h != nil && ctx.Err() == nil {
+		return z, startOver(err)
+	}
 	if failure, ok := errors.AsType[*commandError](err); ok {
 		if err = s.overtaken(ctx, failure.reply, slots); err == nil {
 			err = s.explain(ctx, failure)
@@ -151,7 +156,7 @@ func pushAll(c *Conn, in info, u use, slots *slotMap, feed func(*restorer) error
 		}
 	}
 	pipe := newPipeline(c)
-	w := restorer{pipe: pipe, data: squeezer{pipe: pipe, limit: limit}, use: u, slots: slots}
+	w := restorer{pipe: pipe, data: squeezer{pipe: pipe, limit: limit, used: in.number("used_memory")}, use: u, slots: slots}
 	if err = feed(&w); err == nil {
 		err = w.drain()
 	}

@@ -33,14 +33,24 @@ func ownedSource(ks *shadow.Keyspace) source {
 	return source{ks.Snapshot(0), func(fn func()) bool { fn(); return true }}
 }
 
-func (src source) walk(ctx context.Context, to shadow.Form) error {
+// walk rests after each slice for as long as that took, while clients write. On
+// few cores they would otherwise wait for it. A single large value gets no rest,
+// since all that is written to it meanwhile costs memory.
+func (l *Log) walk(ctx context.Context, src source, to shadow.Form) error {
+	const longestRest = 2 * time.Millisecond
+	released, began := l.Released(), time.Now()
 	return src.snap.Feed(to, func(_ int, step func()) error {
 		if err := context.Cause(ctx); err != nil {
 			return err
 		}
+		if now := l.Released(); now != released {
+			released = now
+			time.Sleep(min(time.Since(began), longestRest))
+		}
 		if !src.onOwner(step) {
 			return errAbandoned
 		}
+		began = time.Now()
 		return nil
 	})
 }
@@ -61,7 +71,7 @@ func (l *Log) writeSnapshot(ctx context.Context, path string, h header, asRDB bo
 		return err
 	})
 	if err == nil {
-		err = src.walk(ctx, to)
+		err = l.walk(ctx, src, to)
 	}
 	// Before the last sync, since the keyspace saves old values until then.
 	src.onOwner(src.snap.Close)

@@ -137,7 +137,8 @@ func (w *auditor) compareCensus(now census) {
 		w.surplus = now.surplus
 		w.alarm.writes = w.alarm.writes || now.surplus != 0
 	}
-	bypassed := now.sent == before.sent && now.Changes > before.Changes
+	// Newer servers count the keys of a lost slot as changes.
+	bypassed := !w.session.InCluster() && now.sent == before.sent && now.Changes > before.Changes
 	for _, spec := range countedWrites {
 		if now.Calls[spec.Name]-before.Calls[spec.Name] <= now.mirrored[spec.ID]-before.mirrored[spec.ID] {
 			continue

@@ -111,11 +111,11 @@ func TestABaseThatNoLongerFitsCostsNoKey(t *testing.T) {
 			t.Parallel()
 			p, _ := startPair(t)
 			c := p.client()
-			// Members of a large set take many times their size in a base.
-			const members = "for i = 1, 5000 do redis.call('SADD', KEYS[1], 'm' .. i) end"
-			fill(t, c, headStartKeys-400)
+			// Members of a large sorted set take many times their size in a base.
+			const members = "for i = 1, 5000 do redis.call('ZADD', KEYS[1], i, 'm' .. i) end"
+			fill(t, c, headStartKeys/2)
 			sets := []string{"DEL"}
-			for i := range 40 {
+			for i := range 30 {
 				sets = append(sets, fmt.Sprint("set:", i))
 				c.Must("EVAL", members, "1", sets[i+1])
 			}
@@ -133,7 +133,7 @@ func TestABaseThatNoLongerFitsCostsNoKey(t *testing.T) {
 			if direct.Info("cmdstat_flushall") == "" {
 				t.Error("the base did fit")
 			}
-			expect(t, direct, "DBSIZE", fmt.Sprintf(":%d\r", headStartKeys-400))
+			expect(t, direct, "DBSIZE", fmt.Sprintf(":%d\r", headStartKeys/2))
 			expect(t, p.client(), "FCALL late 0", ":1")
 		})
 	}

@@ -2,6 +2,7 @@ package persist
 
 import (
 	"context"
+	"encoding/hex"
 	"errors"
 	"time"
 
@@ -20,6 +21,8 @@ const (
 
 	// auxHeader is the field in which an RDB file of ours has its header.
 	auxHeader = "aofproxy"
+	// auxSeed is the field that tells the order of a base's keys.
+	auxSeed = "aofproxy-seed"
 )
 
 // source is a snapshot, and the way to reach the goroutine that owns it.
@@ -64,7 +67,7 @@ func (l *Log) writeSnapshot(ctx context.Context, path string, h header, asRDB bo
 	l.mu.Lock()
 	w := &pacedFile{ctx: ctx, log: l, incremental: l.settings.IncrementalFsync}
 	l.mu.Unlock()
-	to := newForm(w, h, asRDB, src.snap.Sizes())
+	to := newForm(w, h, asRDB, src.snap)
 
 	err = l.withSpace(func() (err error) {
 		w.file, err = l.folder.fs.Create(path)
@@ -100,7 +103,7 @@ func inEitherForm(write func() error) error {
 	return write()
 }
 
-func newForm(w *pacedFile, h header, asRDB bool, sizes []shadow.Size) shadow.Form {
+func newForm(w *pacedFile, h header, asRDB bool, snap *shadow.Snapshot) shadow.Form {
 	line := h.append(nil)
 	if !asRDB {
 		return &commandForm{file: w, framer: framer{id: h.id}, at: h.at, out: line, db: -1}
@@ -108,9 +111,11 @@ func newForm(w *pacedFile, h header, asRDB bool, sizes []shadow.Size) shadow.For
 	to := rdb.NewWriter(w, time.UnixMilli(h.at))
 	to.Aux(auxHeader, string(line))
 	if h.kind == kindBase {
+		seed := snap.Seed()
 		to.Aux("aof-base", "1")
+		to.Aux(auxSeed, hex.EncodeToString(seed[:]))
 	}
-	for _, size := range sizes {
+	for _, size := range snap.Sizes() {
 		if size.Keys > sampleKeys {
 			to.Announce(size.DB, size.Keys, size.Expiring)
 		}

@@ -160,3 +160,11 @@ func (l *Log) rebind(change func(*binding)) error {
 	}
 	return nil
 }
+
+// BindAhead is Bind for a restore that begins before Load has ended. revert takes it back.
+func (l *Log) BindAhead(runID string) (revert func() error, err error) {
+	l.mu.Lock()
+	old := l.binding
+	l.mu.Unlock()
+	return func() error { return l.rebind(func(b *binding) { *b = old }) }, l.Bind(runID, true)
+}

@@ -153,6 +153,15 @@ func (c *cursor) command(limit int64) ([][]byte, shape) {
 	}
 }
 
+// bufferedCommand follows command, and is the same except that it does not read the file.
+func (c *cursor) bufferedCommand(limit int64) ([][]byte, shape) {
+	args, n, state := parseCommand(c.buf[c.off-c.start:min(limit-c.start, int64(len(c.buf)))], c.args[:0], true)
+	if c.args = args; state == whole {
+		c.off += int64(n)
+	}
+	return args, state
+}
+
 // checksum continues sum over the next n bytes, without moving.
 func (c *cursor) checksum(sum uint32, n int64) uint32 {
 	from := c.off

@@ -154,6 +154,8 @@ func (s *inspector) endRDB() {
 	}
 }
 
+func (*inspector) expectOrder(shadow.Seed) {}
+
 func (*inspector) expectGrowth(int, float64) {}
 
 func (s *inspector) expect(keys [][]byte) {
@@ -162,7 +164,7 @@ func (s *inspector) expect(keys [][]byte) {
 	}
 }
 
-func (s *inspector) item(it shadow.Item) {
+func (s *inspector) item(it *shadow.Item) {
 	if s.keyspaceSink != nil {
 		s.keyspaceSink.item(it)
 	}

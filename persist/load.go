@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"time"
 
@@ -19,8 +20,8 @@ type keyspaceSink struct {
 	keyspace *shadow.Keyspace
 	replayer *shadow.Replayer
 	loader   *shadow.Loader
-	// previewed: the RDB is one that Preview reads.
-	previewed bool
+	visits   <-chan func(*shadow.Keyspace)
+	taken    int
 }
 
 func newKeyspaceSink() *keyspaceSink {
@@ -31,21 +32,40 @@ func newKeyspaceSink() *keyspaceSink {
 
 func (s *keyspaceSink) beginFile() { s.replayer = s.keyspace.Replayer() }
 
-func (s *keyspaceSink) item(it shadow.Item) { s.loader.Put(it) }
+func (s *keyspaceSink) item(it *shadow.Item) {
+	s.loader.Put(it)
+	s.letVisit()
+}
+
+// letVisit also yields: with two processors, one of them an event loop's, the visitor
+// would otherwise run only when this goroutine is preempted.
+func (s *keyspaceSink) letVisit() {
+	const every = 256
+	if s.taken++; s.visits == nil || s.taken%every != 0 {
+		return
+	}
+	select {
+	case visit := <-s.visits:
+		visit(s.keyspace)
+	default:
+	}
+	runtime.Gosched()
+}
+
+func (s *keyspaceSink) expectOrder(seed shadow.Seed) { s.keyspace.UseSeed(seed) }
 
 func (s *keyspaceSink) expectGrowth(db int, factor float64) { s.loader.Expect(db, factor) }
 
-func (s *keyspaceSink) endRDB() {
-	if s.loader.Flush(); s.previewed {
-		s.keyspace.MarkBaseline()
-	}
-}
+func (s *keyspaceSink) endRDB() { s.loader.Flush() }
 
 func (s *keyspaceSink) library(code []byte) error { return s.keyspace.PutLibrary(code) }
 
 func (s *keyspaceSink) expect(keys [][]byte) { s.keyspace.Warm(s.replayer.DB(), keys) }
 
-func (s *keyspaceSink) command(args [][]byte, at int64) error { return s.replayer.Replay(args, at) }
+func (s *keyspaceSink) command(args [][]byte, at int64) error {
+	s.letVisit()
+	return s.replayer.Replay(args, at)
+}
 
 // Load reads the log into a new keyspace, which is empty if there is no log. It
 // cuts off a torn tail, takes over a folder that only Redis has written, and
@@ -54,7 +74,14 @@ func (s *keyspaceSink) command(args [][]byte, at int64) error { return s.replaye
 // It may be called again, while no rewrite runs and nothing is appended, and then
 // returns all that was appended, whether or not the disk has taken it.
 func (l *Log) Load(ctx context.Context, progress func(done, total int64)) (*shadow.Keyspace, error) {
+	return l.LoadVisited(ctx, progress, nil)
+}
+
+// LoadVisited is Load that runs the functions from visits between two keys or commands.
+// What they see is not yet known to be sound, nor even a whole transaction.
+func (l *Log) LoadVisited(ctx context.Context, progress func(done, total int64), visits <-chan func(*shadow.Keyspace)) (*shadow.Keyspace, error) {
 	into := newKeyspaceSink()
+	into.visits = visits
 	l.io.Lock()
 	l.mu.Lock()
 	r := &reader{folder: l.folder, manifest: l.manifest, binding: l.binding, sink: into}
@@ -63,7 +90,7 @@ func (l *Log) Load(ctx context.Context, progress func(done, total int64)) (*shad
 	if len(r.manifest.parts) == 0 && l.loneFile != "" {
 		r = l.folder.readerOfFile(l.loneFile, into)
 	}
-	r.progress, into.previewed = progress, l.PreviewSize() > 0
+	r.progress = progress
 
 	var err error
 	var takeOver bool

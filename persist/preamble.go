@@ -2,6 +2,7 @@ package persist
 
 import (
 	"bytes"
+	"encoding/hex"
 	"errors"
 	"io"
 	"io/fs"
@@ -25,19 +26,23 @@ func (f *fileReader) readRDB() (h header, ours bool, err error) {
 	}
 	r, err := rdb.NewReader(f.c.file, f.size)
 	if err == nil {
-		r.Skim(true)
+		r.Skim()
 	}
 	var db, keys int
 	var began int64
+	e := new(rdb.Entry)
 	for err == nil {
-		var e rdb.Entry
-		if e, err = r.Next(); err != nil {
+		if err = r.Read(e); err != nil {
 			break
 		}
 		f.c.off = r.Offset()
 		switch {
 		case e.AuxName == auxHeader:
 			h, ours = leadingHeader([]byte(e.AuxValue))
+		case e.AuxName == auxSeed:
+			if seed, _ := hex.DecodeString(e.AuxValue); len(seed) == len(shadow.Seed{}) {
+				f.sink.expectOrder(shadow.Seed(seed))
+			}
 		case e.AuxName == auxStreamDB:
 			f.streamDB, _ = strconv.Atoi(e.AuxValue)
 		case e.Library != nil:
@@ -45,7 +50,7 @@ func (f *fileReader) readRDB() (h header, ours bool, err error) {
 				return h, false, &refusalError{f.path, f.c.off, "a function library cannot be loaded: " + err.Error(), remedyRestore}
 			}
 		case e.Value.Type() != shadow.None:
-			f.sink.item(e.Item)
+			f.sink.item(&e.Item)
 			if keys++; e.DB != db {
 				db, keys, began = e.DB, 1, f.c.off
 			}

@@ -9,7 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/aofproxy/aofproxy/internal/resp"
 	"github.com/aofproxy/aofproxy/internal/shadow"
 )
 
@@ -19,8 +18,10 @@ type sink interface {
 	// beginFile starts a file, in database 0.
 	beginFile()
 	// item and library get what an RDB holds. An item is valid during the call, or for Put.
-	item(it shadow.Item)
+	item(it *shadow.Item)
 	library(code []byte) error
+	// expectOrder hears the seed by which the items are ordered.
+	expectOrder(seed shadow.Seed)
 	// expectGrowth hears how many times as many keys a database is likely to get.
 	expectGrowth(db int, factor float64)
 	// endRDB follows the last of them.
@@ -163,7 +164,7 @@ type fileReader struct {
 	second   int64 // of the last #TS line since a batch, which dates Redis's writes
 	ended    bool  // the last line proved a base complete
 	reported int64
-	ahead    [shadow.WarmBatch][]byte
+	run      commandRun
 }
 
 func (r *reader) readFile(index int, size int64) (err error) {
@@ -372,56 +373,6 @@ func (f *fileReader) date(at, spread int64) error {
 	return nil
 }
 
-// replay passes on the commands up to end, which are known to be whole.
-func (f *fileReader) replay(end, at int64) error {
-	for previewed := f.c.off; f.c.off < end; {
-		start := f.c.off
-		if start >= previewed {
-			previewed = start + f.lookAhead(end)
-		}
-		args, state := f.c.command(end)
-		if state != whole {
-			if f.c.at("#") {
-				if _, state = f.c.line(); state == whole {
-					continue
-				}
-			}
-			return f.corrupt("a batch holds something other than commands")
-		}
-		if isMulti(args) || isExec(args) {
-			continue
-		}
-		f.commands++
-		if err := f.sink.command(args, at); err != nil {
-			return &refusalError{f.path, start, err.Error(), remedyImport}
-		}
-		if err := f.tick(); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// lookAhead tells the sink of the next commands, and returns their length.
-func (f *fileReader) lookAhead(end int64) int64 {
-	b := f.c.peek(1)
-	b = b[:min(int64(len(b)), end-f.c.off)]
-	keys, at := f.ahead[:0], 0
-	for len(keys) < len(f.ahead) {
-		args, n, state := parseCommand(b[at:], f.c.args[:0], true)
-		if f.c.args = args; state != whole {
-			break
-		}
-		if at += n; len(args) > 1 {
-			keys = append(keys, args[1])
-		}
-	}
-	if len(keys) > 1 {
-		f.sink.expect(keys)
-	}
-	return int64(at)
-}
-
 // readLoose reads a command or a transaction that is in no batch.
 func (f *fileReader) readLoose() (*flaw, error) {
 	start := f.c.off
@@ -471,6 +422,3 @@ func (f *fileReader) skipToExec() shape {
 		}
 	}
 }
-
-func isMulti(args [][]byte) bool { return len(args) == 1 && resp.Is(args[0], "multi") }
-func isExec(args [][]byte) bool  { return len(args) == 1 && resp.Is(args[0], "exec") }

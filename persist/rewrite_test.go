@@ -49,6 +49,19 @@ func TestRewriteDueByGrowth(t *testing.T) {
 	})
 }
 
+func TestABaseKeepsTheSeedOfItsOrder(t *testing.T) {
+	s := settings(memDir, config.FsyncNo)
+	s.RDBPreamble = true
+	simulate(t, s, func(t *testing.T, r *rig, mem *faultfs.Mem) {
+		r.wantReleased(r.set("k", "v"))
+		r.rewrite()
+		written, loaded := r.ks.Snapshot(0).Seed(), load(t, mem.Kill(), memDir).Snapshot(0).Seed()
+		if written != loaded || written == shadow.New().Snapshot(0).Seed() {
+			t.Errorf("written with %x, and loaded with %x", written, loaded)
+		}
+	})
+}
+
 func TestFailingRewritesBackOffAndLeaveNothing(t *testing.T) {
 	s := settings(memDir, config.FsyncEverysec)
 	s.RewriteMinSize, s.RewritePercentage = 0, 1

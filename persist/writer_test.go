@@ -231,9 +231,10 @@ type timeSink struct{ times []int64 }
 
 func (*timeSink) expect([][]byte)           {}
 func (*timeSink) expectGrowth(int, float64) {}
+func (*timeSink) expectOrder(shadow.Seed)   {}
 func (*timeSink) endRDB()                   {}
 func (*timeSink) beginFile()                {}
-func (*timeSink) item(shadow.Item)          {}
+func (*timeSink) item(*shadow.Item)         {}
 func (*timeSink) library([]byte) error      { return nil }
 
 func (s *timeSink) command(_ [][]byte, at int64) error {

@@ -122,34 +122,11 @@ func (s *Server) keepBackend(settings config.Settings) error {
 			return err
 		}
 		if left != nil {
-			keyspace = &loading{kept: true, wait: func() (*shadow.Keyspace, error) { return left, nil }}
+			keyspace = &loading{wait: func() (*shadow.Keyspace, error) { return left, nil }}
 		} else if keyspace.wait == nil {
 			keyspace = s.load()
 		}
 	}
-}
-
-// loading is a keyspace that holds the log, or is about to.
-type loading struct {
-	// The session that takes the keyspace clears wait, so that none stays alive once it is replaced.
-	wait func() (*shadow.Keyspace, error)
-	// kept: it is not being read from the files, but is left from the last session.
-	kept bool
-}
-
-// load starts reading the log. The backend is dialled meanwhile, so that clients
-// can log in and ask INFO.
-func (s *Server) load() *loading {
-	wait := sync.OnceValues(func() (*shadow.Keyspace, error) {
-		defer s.progress.finish()
-		return s.log.Load(s.life, func(done, total int64) { s.progress.update(s.logger, "load", done, total) })
-	})
-	s.workers.Go(func() {
-		if _, err := wait(); err != nil {
-			s.fail(err)
-		}
-	})
-	return &loading{wait: wait}
 }
 
 // runSession brings backend and log together and serves until the session ends.
@@ -186,8 +163,8 @@ func (s *Server) runSession(b *session, keyspace *loading, settings config.Setti
 
 // beginService restores or adopts a master. A replica is left to the follower.
 func (s *Server) beginService(b *session, keyspace *loading, onConflict config.Conflict) (w *auditor, standing backend.Standing, err error) {
-	if !keyspace.kept {
-		b.HeadStart(b.ctx, s.log)
+	if keyspace.loader != nil {
+		b.HeadStart(b.ctx, keyspace.loader)
 	}
 	ks, err := keyspace.wait()
 	if err != nil {

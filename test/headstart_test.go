@@ -3,14 +3,17 @@ package test
 import (
 	"fmt"
 	"os"
+	"regexp"
 	"strings"
 	"testing"
 
 	"github.com/aofproxy/aofproxy/internal/redistest"
 )
 
-// A base this large is restored from its file while the log is still loading.
+// So much data is restored while the log is still loading, if that takes long enough.
 const headStartKeys = 4500
+
+var headStarted = regexp.MustCompile(`"while_loading":[1-9]`)
 
 func (p *proxy) coldStart(backend *redistest.Server) {
 	p.t.Helper()
@@ -19,7 +22,7 @@ func (p *proxy) coldStart(backend *redistest.Server) {
 	p.start()
 }
 
-func TestARestoreFromTheBaseIsCompletedFromTheRest(t *testing.T) {
+func TestARestoreBeginsWhileTheLogLoads(t *testing.T) {
 	t.Parallel()
 	p, backend := startPair(t)
 	// The random traffic would flush it.
@@ -34,6 +37,8 @@ func TestARestoreFromTheBaseIsCompletedFromTheRest(t *testing.T) {
 	writeSample(t, c)
 	run(t, c, "SET ends v EX 1000", "SET lasts v PX 1500", "SET retyped v", "RPUSH flattened a", "SET moved v")
 	p.rewrite(c)
+	// These take a while to load.
+	c.Must("EVAL", "for i = 1, 20000 do redis.call('INCR', 'slow') end", "0")
 	run(t, c, "PEXPIRE ends 300", "PERSIST lasts", "DEL retyped", "SADD retyped a", "SET flattened v", "MOVE moved 7", "RENAME hash renamed",
 		"LPOP list", "SET timed v", "SET new v", "SELECT 5", "ZREM zset a", "SELECT "+tallyDatabase, "DEL fill:1", "APPEND fill:2 more")
 	c.Must("FUNCTION", "LOAD", "#!lua name=late\nredis.register_function('late', function() return 1 end)")
@@ -42,21 +47,20 @@ func TestARestoreFromTheBaseIsCompletedFromTheRest(t *testing.T) {
 	redistest.Eventually(t, "a key has ended", func() bool { return direct.Do("GET", "ends").IsNull() })
 	want := redistest.Dump(t, backend.Addr)
 
-	p.coldStart(backend)
-	sameData(t, "the restored backend", want, redistest.Dump(t, backend.Addr))
-	direct = backend.Client(t)
-	if direct.Info("cmdstat_del") == "" || direct.Info("cmdstat_flushall") != "" {
-		t.Errorf("the base was not given first and then amended:\n%s", direct.Must("INFO", "commandstats").Text())
-	}
+	redistest.Eventually(t, "the backend has had a head start", func() bool {
+		p.coldStart(backend)
+		sameData(t, "the restored backend", want, redistest.Dump(t, backend.Addr))
+		return headStarted.MatchString(p.output())
+	})
 
-	// Whole databases have changed, so the base is taken back.
+	// Whole databases have changed, so a head start is taken back.
 	run(t, p.client(), "SWAPDB 0 "+tallyDatabase, "SELECT 5", "FLUSHDB")
 	want = redistest.Dump(t, backend.Addr)
 	p.coldStart(backend)
 	sameData(t, "the backend after SWAPDB", want, redistest.Dump(t, backend.Addr))
 }
 
-func TestARestoreFromTheBaseOutlastsACrash(t *testing.T) {
+func TestAHeadStartOutlastsACrash(t *testing.T) {
 	t.Parallel()
 	backend := redistest.Start(t)
 	g := newGate(t, backend.Addr)
@@ -130,9 +134,6 @@ func TestABaseThatNoLongerFitsCostsNoKey(t *testing.T) {
 			p.args = []string{"--backend", small.Addr}
 			p.start()
 			direct := small.Client(t)
-			if direct.Info("cmdstat_flushall") == "" {
-				t.Error("the base did fit")
-			}
 			expect(t, direct, "DBSIZE", fmt.Sprintf(":%d\r", headStartKeys/2))
 			expect(t, p.client(), "FCALL late 0", ":1")
 		})

@@ -129,7 +129,7 @@ func putPages(ks *shadow.Keyspace, pages <-chan []shadow.Item, databases []datab
 		seen[db] += len(page)
 		for _, it := range page {
 			if it.Value.Type() != shadow.None {
-				loader.Put(it)
+				loader.Put(&it)
 			}
 		}
 	}

@@ -9,28 +9,32 @@ import (
 )
 
 // Filling a backend takes as long as loading the log, and another core. So an empty
-// one gets the base straight from its file, and later only what has changed since.
+// one gets the keys that have been loaded so far, and in the end only what it lacks.
 //
-// It only saves time. If anything goes wrong, the session ends: the next one finds a
-// restore under way, closes this one's connections, and restores in the plain way.
-// That goes for an eviction too, since the base may be larger than the data is now.
+// It only saves time. If anything goes wrong, the backend is emptied and restored in the
+// plain way. That goes for an eviction too, since it may have held keys that end later in the log.
 
-// smallestHeadStart is the size of base from which that is worth a second reading.
-const smallestHeadStart = 4 << 20
+const (
+	// smallestHeadStart is the size of data from which that is worth it.
+	smallestHeadStart = 2 << 20
+	// handoverRest is the pause when the backend has caught up with the loader.
+	handoverRest = 2 * time.Millisecond
+)
 
-// Previewer is the log, as far as HeadStart needs it.
-type Previewer interface {
+// Loading is a log that is being loaded, as far as HeadStart needs it.
+type Loading interface {
 	Binding() (runID string, restoring bool)
 	Stale() bool
 	BindAhead(runID string) (revert func() error, err error)
-	PreviewSize() int64
-	Preview(take func(shadow.Item) error) error
+	// Visit runs fn on the loader's goroutine, or else reports that the loading has ended.
+	Visit(fn func(*shadow.Keyspace)) bool
 }
 
 // headStart is what a backend has been given before Reconcile.
 type headStart struct {
 	failure error
 	revert  func() error
+	given   int
 	// before and after describe the backend.
 	before, after info
 }
@@ -41,10 +45,9 @@ func startOver(cause error) error {
 
 // HeadStart begins a restore while the log is still loading, where Reconcile
 // would be sure to restore.
-func (s *Session) HeadStart(ctx context.Context, log Previewer) {
+func (s *Session) HeadStart(ctx context.Context, log Loading) {
 	boundTo, _ := log.Binding()
-	size := log.PreviewSize()
-	if s.cluster || boundTo == "" || boundTo == s.runID || log.Stale() || size < smallestHeadStart {
+	if s.cluster || boundTo == "" || boundTo == s.runID || log.Stale() {
 		return
 	}
 	h := new(headStart)
@@ -56,36 +59,83 @@ func (s *Session) HeadStart(ctx context.Context, log Previewer) {
 	}) != nil {
 		return
 	}
-	// Data takes about twice the memory that it does in a base.
-	if limit := h.before.number("maxmemory"); limit > 0 && limit < 3*size {
-		return
-	}
 	standing, err := s.Standing(ctx)
 	if err != nil || standing.Promoted || standing.Keys > 0 {
 		return
 	}
-	if held, err := s.measure(ctx, false); err != nil || held.hasData() {
+	if held, err := s.measure(ctx, false); err != nil || held.hasData() || !startHandover(ctx, log) {
 		return
 	}
 	if h.revert, err = log.BindAhead(s.runID); err != nil {
 		return
 	}
 	s.headStart = h
-	now := s.Now().UnixMilli()
 	h.failure = s.data.once(ctx, func(c *Conn) error {
-		err := pushAll(c, h.before, unserved, nil, func(w *restorer) error {
-			return log.Preview(func(it shadow.Item) error {
-				if it.Deadline != 0 && it.Deadline < now {
-					return nil
-				}
-				return w.add(it)
-			})
-		})
+		err := pushAll(c, h.before, unserved, nil, func(w *restorer) error { return h.feed(ctx, s, log, w) })
 		if err == nil {
 			h.after, err = c.info()
 		}
 		return err
 	})
+}
+
+// startHandover reports false if the loading ends with little data.
+func startHandover(ctx context.Context, log Loading) (started bool) {
+	try := func(ks *shadow.Keyspace) {
+		if started = ks.Stats().Bytes >= smallestHeadStart; started {
+			ks.StartHandover()
+		}
+	}
+	for log.Visit(try) && !started {
+		if sleep(ctx, handoverRest) != nil {
+			break
+		}
+	}
+	return started
+}
+
+// feed returns when the loading has ended, or the backend has filled half its maxmemory.
+func (h *headStart) feed(ctx context.Context, s *Session, log Loading, w *restorer) error {
+	const measurements = 64
+	var (
+		slice          shadow.Slice
+		stale          []shadow.Key
+		possible, full bool
+		measured       int64
+	)
+	step := func(ks *shadow.Keyspace) {
+		if possible = ks.HandsOver(); possible {
+			stale, full = ks.HandOver(&slice, s.Now().UnixMilli())
+		}
+	}
+	limit := h.before.number("maxmemory")
+	for log.Visit(step) && possible {
+		if err := w.remove(stale); err != nil {
+			return err
+		}
+		for it := range slice.Items() {
+			if err := w.add(it); err != nil {
+				return err
+			}
+			h.given++
+		}
+		// The next step may name the same keys.
+		if err := w.endMSET(); err != nil {
+			return err
+		}
+		if limit > 0 && w.pipe.flushed-measured > limit/measurements {
+			if err := w.data.measure(); err != nil || w.data.used > limit/2 {
+				return err
+			}
+			measured = w.pipe.flushed
+		}
+		if !full {
+			if err := sleep(ctx, handoverRest); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // holds reports whether the backend has just what it was given, by the same clock.

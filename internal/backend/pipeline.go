@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	batchBytes      = 64 << 10
+	batchBytes      = 256 << 10
 	batchesInFlight = 8
 	// smallestLimit is the least that proto-max-bulk-len and
 	// client-query-buffer-limit can be set to.
@@ -31,6 +31,7 @@ type batch struct {
 type pipeline struct {
 	conn    *Conn
 	current *batch
+	flushed int64 // bytes
 	// Batches go round: current, sent, checked, free.
 	sent, free chan *batch
 	stopped    chan struct{}
@@ -73,6 +74,7 @@ func (p *pipeline) add(buf []byte) ([]byte, error) {
 }
 
 func (p *pipeline) flush() (err error) {
+	p.flushed += int64(len(p.current.commands))
 	p.sent <- p.current
 	if err := p.conn.send(p.current.commands); err != nil {
 		return err

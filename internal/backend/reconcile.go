@@ -60,7 +60,7 @@ func (s *Session) Reconcile(ctx context.Context, store Store, ks *shadow.Keyspac
 	}
 	r := reconciler{Session: s, store: store, ks: ks, choice: onConflict, progress: p}
 	r.begun, s.headStart = s.headStart, nil
-	defer ks.ForgetBaseline()
+	defer ks.EndHandover()
 	err := s.call(ctx, r.run)
 	if err == nil {
 		return r.ks, nil
@@ -101,7 +101,7 @@ func (r *reconciler) run(ctx context.Context) error {
 	if r.begun != nil {
 		if holds, err := r.begun.holds(ctx, r.Session); err != nil {
 			return err
-		} else if !holds || !r.ks.HasBaseline() {
+		} else if !holds || !r.ks.HandsOver() {
 			r.begun = nil
 		}
 	}
@@ -244,7 +244,11 @@ func (r *reconciler) restore(ctx context.Context, held size) error {
 	if err := r.store.Bind(r.runID, false); err != nil {
 		return err
 	}
-	r.log.Info().Int("keys", z.keys).Int("libraries", z.libraries).Dur("took", time.Since(start)).
+	var early int
+	if r.begun != nil {
+		early = r.begun.given
+	}
+	r.log.Info().Int("keys", z.keys).Int("libraries", z.libraries).Int("while_loading", early).Dur("took", time.Since(start)).
 		Msg("restored the log into the backend")
 	return nil
 }

@@ -5,7 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"iter"
+	"math"
+	"slices"
+	"strings"
+	"sync"
 
 	"github.com/aofproxy/aofproxy/internal/resp"
 	"github.com/aofproxy/aofproxy/internal/script"
@@ -17,6 +20,19 @@ const (
 	msetKeys  = 256
 	msetBytes = 16 << 10
 )
+
+// A server reads as much at once as a client's buffer has room for, which is 16 KB
+// until one large argument has grown it. Fewer reads, and fewer wake-ups for their
+// replies, halve the time that a restore costs it in the kernel. It shrinks a buffer that is half idle.
+const (
+	wideBuffer = 256 << 10
+	widenEvery = 8 << 20
+)
+
+// widening asks for a section that does not exist.
+var widening = sync.OnceValue(func() []byte {
+	return resp.AppendCommand(nil, "INFO", namePrefix+strings.Repeat("-", wideBuffer))
+})
 
 // empty removes all keys and libraries. It sends only the commands that are
 // needed, since any of them may be denied.
@@ -87,17 +103,17 @@ type use bool
 const served, unserved use = true, false
 
 // push writes the live data of ks into the backend, which is empty or else has had
-// the whole of a head start. In a cluster, slots must serve every key and have no migration.
+// a head start. In a cluster, slots must serve every key and have no migration.
 func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, slots *slotMap, h *headStart, progress Progress) (z size, err error) {
 	now := s.Now()
 	var snap *shadow.Snapshot
-	var stale iter.Seq2[int, []byte]
+	var stale []shadow.Key
 	var first info
 	if h == nil {
 		snap = ks.Snapshot(now.UnixMilli())
 	} else {
 		first = h.before
-		snap, stale = ks.SinceBaseline(now.UnixMilli())
+		snap, stale = ks.Remainder(now.UnixMilli(), first.number("maxmemory") > 0)
 	}
 	defer snap.Close()
 	z = liveSize(ks, now)
@@ -125,7 +141,7 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, slots *s
 			return err
 		}
 		if n := after.number(fieldEvicted) - first.number(fieldEvicted); n > 0 {
-			if u == unserved || h != nil {
+			if u == unserved {
 				return fmt.Errorf("%d keys were evicted meanwhile; %s", n, tooSmall)
 			}
 			return s.acceptEvictions(c, ks, n, z.keys)
@@ -156,7 +172,11 @@ func pushAll(c *Conn, in info, u use, slots *slotMap, feed func(*restorer) error
 		}
 	}
 	pipe := newPipeline(c)
-	w := restorer{pipe: pipe, data: squeezer{pipe: pipe, limit: limit, used: in.number("used_memory")}, use: u, slots: slots}
+	w := restorer{pipe: pipe, data: squeezer{pipe: pipe, limit: limit, used: in.number("used_memory")}, use: u, slots: slots, widenAt: 4 * wideBuffer}
+	// The buffer counts against maxmemory.
+	if most := in.number("maxmemory"); most > 0 && most < 1000*wideBuffer {
+		w.widenAt = math.MaxInt64
+	}
 	if err = feed(&w); err == nil {
 		err = w.drain()
 	}
@@ -171,8 +191,9 @@ type restorer struct {
 	use   use
 	slots *slotMap // nil outside a cluster
 	// pairs holds the arguments of the MSET being gathered.
-	pairs  []byte
-	paired int
+	pairs   []byte
+	paired  int
+	widenAt int64 // in flushed bytes
 }
 
 func (w *restorer) addSnapshot(snap *shadow.Snapshot, progress Progress) error {
@@ -200,30 +221,19 @@ func (w *restorer) addSnapshot(snap *shadow.Snapshot, progress Progress) error {
 			}
 		}
 	}
-	if err := w.drain(); err != nil {
-		return err
-	}
 	progress(phaseRestore, total, total)
 	return nil
 }
 
-// remove goes through the keys once for each database, since a change of database drains the pipeline.
-func (w *restorer) remove(keys iter.Seq2[int, []byte]) error {
-	for db, next := 0, 0; keys != nil && next >= 0; db = next {
-		next = -1
-		for in, key := range keys {
-			if in > db && (next < 0 || in < next) {
-				next = in
-			}
-			if in != db {
-				continue
-			}
-			if err := w.useDB(db); err != nil {
-				return err
-			}
-			if _, err := w.pipe.add(appendKeyCommand(w.pipe.buffer(), "DEL", key)); err != nil {
-				return err
-			}
+// remove sorts the keys, since a change of database drains the pipeline.
+func (w *restorer) remove(keys []shadow.Key) error {
+	slices.SortFunc(keys, func(a, b shadow.Key) int { return cmp.Compare(a.DB, b.DB) })
+	for _, key := range keys {
+		if err := w.useDB(key.DB); err != nil {
+			return err
+		}
+		if _, err := w.pipe.add(resp.AppendCommand(w.pipe.buffer(), "DEL", key.Name)); err != nil {
+			return err
 		}
 	}
 	return nil
@@ -242,6 +252,12 @@ func (w *restorer) useDB(db int) error {
 func (w *restorer) add(it shadow.Item) error {
 	if err := w.useDB(it.DB); err != nil {
 		return err
+	}
+	if w.pipe.flushed >= w.widenAt {
+		w.widenAt = w.pipe.flushed + widenEvery
+		if _, err := w.pipe.add(append(w.pipe.buffer(), widening()...)); err != nil {
+			return err
+		}
 	}
 	w.data.asking = w.slots != nil && w.slots.states[Slot(it.Key)] == importing
 	if it.Value.Type() != shadow.String || it.Value.Len() > msetBytes {

@@ -10,11 +10,15 @@ type Text interface{ ~string | ~[]byte }
 
 // AppendHeader appends a line made of a type byte and a number.
 func AppendHeader(dst []byte, kind Kind, n int64) []byte {
-	dst = append(dst, byte(kind))
-	if 0 <= n && n < 10 {
-		return append(dst, '0'+byte(n), '\r', '\n')
+	switch u := uint64(n); {
+	case u < 10:
+		return append(dst, byte(kind), '0'+byte(u), '\r', '\n')
+	case u < 100:
+		return append(dst, byte(kind), '0'+byte(u/10), '0'+byte(u%10), '\r', '\n')
+	case u < 1000:
+		return append(dst, byte(kind), '0'+byte(u/100), '0'+byte(u/10%10), '0'+byte(u%10), '\r', '\n')
 	}
-	return append(strconv.AppendInt(dst, n, 10), '\r', '\n')
+	return append(strconv.AppendInt(append(dst, byte(kind)), n, 10), '\r', '\n')
 }
 
 // AppendArray appends the header of an array of n elements.

@@ -146,7 +146,7 @@ func move(c *call) error {
 func (c *call) flush(doomed func(*table) bool) error {
 	if slices.ContainsFunc(c.k.tables, func(t *table) bool { return doomed(t) && t.keys > 0 }) {
 		c.log(c.mirror.verb)
-		c.k.voidBaseline()
+		c.k.voidHandover()
 	}
 	c.k.tables = slices.DeleteFunc(c.k.tables, doomed)
 	for key := range c.k.doubts {
@@ -174,7 +174,7 @@ func swapdb(c *call) error {
 	j, _ := k.locate(b)
 	k.tables[i], k.tables[j], x.db, y.db = y, x, b, a
 	k.swapDoubts(a, b)
-	k.voidBaseline()
+	k.voidHandover()
 	if x.keys+y.keys > 0 {
 		c.logAsSent()
 	}

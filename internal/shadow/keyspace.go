@@ -10,6 +10,7 @@ import (
 type Keyspace struct {
 	tables    []*table // sorted by database
 	libraries map[string][]byte
+	seed      Seed
 	pool      blockPool
 	decode    func(payload []byte) (Value, error)
 	hllLimit  int
@@ -26,8 +27,7 @@ type Keyspace struct {
 	call     call
 	sandbox  *Keyspace // for trial runs
 	snapshot *Snapshot
-	baseline *baseline
-	warmth   byte // keeps the compiler from dropping what Warm reads
+	handover *handover
 	epoch    uint64
 	sweeping int // the table that active expiry has reached
 
@@ -37,13 +37,13 @@ type Keyspace struct {
 
 // New returns an empty keyspace.
 func New() *Keyspace {
-	k := &Keyspace{libraries: map[string][]byte{}, unmeasured: map[Key]int{}, hllLimit: DefaultHLLSparseLimit, journal: journal{selected: -1}}
+	k := &Keyspace{seed: newSeed(), libraries: map[string][]byte{}, unmeasured: map[Key]int{}, hllLimit: DefaultHLLSparseLimit, journal: journal{selected: -1}}
 	k.call.k = k
 	return k
 }
 
 // Release lets go of all keys, without a record.
-func (k *Keyspace) Release() { k.tables, k.baseline = nil, nil }
+func (k *Keyspace) Release() { k.tables, k.handover = nil, nil }
 
 // SetDecoder gives Apply and Replay the means to read the payload of RESTORE. Without one
 // such a value stays Opaque, and no later command on it can be replayed.
@@ -61,8 +61,8 @@ func (k *Keyspace) locate(db int) (int, bool) {
 func (k *Keyspace) table(db int) *table {
 	i, found := k.locate(db)
 	if !found {
-		k.tables = slices.Insert(k.tables, i, newTable(db, &k.pool))
-		k.tables[i].baseline = k.baseline
+		k.tables = slices.Insert(k.tables, i, newTable(db, k.seed, &k.pool))
+		k.tables[i].handover = k.handover
 	}
 	return k.tables[i]
 }
@@ -202,10 +202,10 @@ func (k *Keyspace) Stats() Stats {
 // have to look at every key.
 func (k *Keyspace) Live(now int64) (keys, libraries int) {
 	for _, t := range k.tables {
-		keys += t.keys
-		for hash, more := uint64(0), t.earliest < now; more; more = hash != 0 {
-			s := t.segment(hash)
-			hash = s.after(hash)
+		if keys += t.keys; t.earliest >= now {
+			continue
+		}
+		for s := range t.segments() {
 			if s.earliest >= now {
 				continue
 			}

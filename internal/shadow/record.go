@@ -10,7 +10,7 @@ const (
 
 // A record is a key and its value, as bytes without a pointer:
 //
-//	flags     1  the Type, hasDeadline, isBoxed, hasLongKey, pastBaseline
+//	flags     1  the Type, hasDeadline, isBoxed, hasLongKey, handedOver
 //	key size  1
 //	room      2  bytes that the record takes in its segment
 //	size      2  bytes of them in use
@@ -22,11 +22,11 @@ const (
 type record []byte
 
 const (
-	typeMask     = 0x0f
-	hasDeadline  = 0x10
-	isBoxed      = 0x20
-	hasLongKey   = 0x40
-	pastBaseline = 0x80
+	typeMask    = 0x0f
+	hasDeadline = 0x10
+	isBoxed     = 0x20
+	hasLongKey  = 0x40
+	handedOver  = 0x80
 
 	headerSize   = 6
 	deadlineSize = 9
@@ -106,9 +106,9 @@ func recordSize(e *entry) int {
 	return n + 1 + e.value.items.size
 }
 
-// write fills in all but the room and the number of the box.
+// write fills in all but the room, the number of the box and the flag handedOver.
 func (r record) write(e *entry, size int) {
-	r[0], r[1] = byte(e.value.typ), 0
+	r[0], r[1] = r[0]&handedOver|byte(e.value.typ), 0
 	binary.LittleEndian.PutUint16(r[4:], uint16(size))
 	i := headerSize
 	if d := e.deadline; d.isSet() {

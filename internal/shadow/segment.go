@@ -29,7 +29,10 @@ const maxPooledBlocks = 32
 func (p *blockPool) get() *block {
 	last := len(*p) - 1
 	if last < 0 {
-		return new(block)
+		// A fresh page that is read before it is written faults twice.
+		b := new(block)
+		b[0] = 1
+		return b
 	}
 	b := (*p)[last]
 	(*p)[last], *p = nil, (*p)[:last]
@@ -46,7 +49,7 @@ type slot uint32
 
 const (
 	offsetMask slot = 1<<16 - 1
-	// marked says that the snapshot of the segment's epoch has no need of the record.
+	// marked says that the snapshot or handover of the segment's epoch has no need of the record.
 	marked   slot = 1 << 16
 	tagShift      = 17
 )
@@ -67,6 +70,7 @@ type segment struct {
 	earliest int64 // no deadline here ends before it
 	epoch    uint64
 	depth    uint8
+	warmth   byte // keeps the compiler from dropping what is read only to be in the cache
 	pool     *blockPool
 }
 
@@ -93,6 +97,18 @@ func (s *segment) records() iter.Seq2[slot, record] {
 	return func(yield func(slot, record) bool) {
 		for _, sl := range s.slots {
 			if sl != 0 && !yield(sl, s.record(sl)) {
+				return
+			}
+		}
+	}
+}
+
+// unmarked yields the records that a walk of this epoch needs, each with the index of its slot.
+func (s *segment) unmarked(epoch uint64) iter.Seq2[int, record] {
+	return func(yield func(int, record) bool) {
+		s.enter(epoch)
+		for i, sl := range s.slots {
+			if sl != 0 && sl&marked == 0 && !yield(i, s.record(sl)) {
 				return
 			}
 		}

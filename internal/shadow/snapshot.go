@@ -18,10 +18,10 @@ const (
 type Snapshot struct {
 	k         *Keyspace
 	epoch     uint64
+	seed      Seed
 	horizon   int64
 	keys      int
 	sizes     []Size
-	needs     byte // the flags of a record that is to be given
 	libraries [][]byte
 	walks     []*walk // those not finished
 	early     Slice
@@ -38,11 +38,16 @@ type walk struct {
 // Snapshot starts a snapshot of the present state, less the keys whose interval
 // ended before horizon. No other may be running, and no transaction open.
 func (k *Keyspace) Snapshot(horizon int64) *Snapshot {
+	k.epoch++
+	return k.snapshotIn(k.epoch, horizon)
+}
+
+// snapshotIn leaves out the records that are marked for an epoch.
+func (k *Keyspace) snapshotIn(epoch uint64, horizon int64) *Snapshot {
 	if k.snapshot != nil || k.Open() {
 		panic("shadow: Snapshot while another runs or a transaction is open")
 	}
-	k.epoch++
-	s := &Snapshot{k: k, epoch: k.epoch, horizon: horizon}
+	s := &Snapshot{k: k, epoch: epoch, seed: k.seed, horizon: horizon}
 	for _, name := range slices.Sorted(maps.Keys(k.libraries)) {
 		s.libraries = append(s.libraries, k.libraries[name])
 	}
@@ -73,17 +78,14 @@ func (s *Snapshot) Sizes() []Size { return s.sizes }
 // a bounded step of the walk. There may be items even when more is false. Only
 // the keyspace's goroutine may call it.
 func (s *Snapshot) Next(into *Slice) (more bool) {
-	clear(into.boxes)
-	*into, s.early = s.early, Slice{into.records[:0], into.boxes[:0]}
+	into.reset()
+	*into, s.early = s.early, *into
 	limit := len(into.records) + sliceBytes
 	for n := 0; len(s.walks) > 0 && n < sliceSegments && len(into.records) < limit; n++ {
 		w := s.walks[0]
 		seg := w.table.segment(w.at)
-		seg.enter(s.epoch)
-		for sl, r := range seg.records() {
-			if sl&marked == 0 {
-				w.copy(into, seg, r)
-			}
+		for _, r := range seg.unmarked(s.epoch) {
+			w.copy(into, seg, r)
 		}
 		if w.at = seg.after(w.at); w.at == 0 {
 			w.table.walk, s.walks[0] = nil, nil
@@ -106,13 +108,8 @@ func (s *Snapshot) Close() {
 }
 
 func (w *walk) copy(into *Slice, s *segment, r record) {
-	if needs := w.snapshot.needs; r[0]&needs != needs || s.endedBefore(r, w.snapshot.horizon) {
-		return
-	}
-	into.records = append(binary.AppendUvarint(into.records, uint64(w.db)), r[:r.size()]...)
-	if r.boxed() {
-		b := s.boxes[r.boxNumber()]
-		into.boxes = append(into.boxes, box{key: b.key, value: freeze(&b.value)})
+	if !s.endedBefore(r, w.snapshot.horizon) {
+		into.add(w.db, s, r)
 	}
 }
 
@@ -120,6 +117,22 @@ func (w *walk) copy(into *Slice, s *segment, r record) {
 type Slice struct {
 	records []byte // each after the number of its database
 	boxes   []box  // in the order of their records
+}
+
+func (s *Slice) reset() {
+	clear(s.boxes)
+	s.records, s.boxes = s.records[:0], s.boxes[:0]
+}
+
+// add copies a record, or freezes its box, and returns about the size of the key.
+func (s *Slice) add(db int, from *segment, r record) (weight int) {
+	s.records = append(binary.AppendUvarint(s.records, uint64(db)), r[:r.size()]...)
+	if !r.boxed() {
+		return r.size()
+	}
+	b := from.boxes[r.boxNumber()]
+	s.boxes = append(s.boxes, box{key: b.key, value: freeze(&b.value)})
+	return b.weight
 }
 
 // Items yields the keys, with databases in any order. Any goroutine may read them

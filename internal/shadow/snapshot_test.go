@@ -3,6 +3,7 @@ package shadow
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -18,6 +19,8 @@ type churn struct {
 	k, twin *Keyspace
 	rng     *rand.Rand
 	traffic *traffic.Generator
+	// spares has the starts of the names of commands that the test picks its own moment for.
+	spares []string
 }
 
 const bulkKeys = 6000
@@ -38,8 +41,8 @@ func (c *churn) step() {
 		c.do(db, "DEL", key)
 	default:
 		words := c.traffic.Next()
-		// The test picks its own moment for a flush.
-		if name := command.Lookup(toArgs(words...)).Name; !strings.HasPrefix(name, "flush") {
+		name := command.Lookup(toArgs(words...)).Name
+		if !slices.ContainsFunc(c.spares, func(start string) bool { return strings.HasPrefix(name, start) }) {
 			c.do(db, words...)
 		}
 	}
@@ -47,6 +50,7 @@ func (c *churn) step() {
 
 func TestSnapshotIsTheStateOfItsInstant(t *testing.T) {
 	c := &churn{k: New(), twin: New(), rng: rand.New(rand.NewPCG(5, 6)), traffic: traffic.New(5, traffic.Options{Keys: 4, Databases: databases, FieldTTLs: true})}
+	c.spares = []string{"flush"}
 	for round := range 5 {
 		for i := range bulkKeys {
 			c.do(i%databases, "SET", "bulk:"+strconv.Itoa(i), strings.Repeat("w", 100), "PXAT", strconv.Itoa(2000+i%20*1000))

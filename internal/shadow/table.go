@@ -2,14 +2,14 @@ package shadow
 
 import (
 	"bytes"
-	"hash/maphash"
+	"iter"
 )
 
 // A table is one database. The first bits of a key's hash pick its segment, so a
 // position in the order of hashes stays meaningful however segments split.
 type table struct {
 	db    int
-	seed  maphash.Seed
+	seed  Seed
 	dir   []*segment // 1<<depth entries; a shallower segment fills several
 	depth uint8
 
@@ -22,12 +22,12 @@ type table struct {
 		earliest int64  // the same bound, for the keys before that
 	}
 	lingering lingering
-	baseline  *baseline
+	handover  *handover
 	walk      *walk // while a snapshot still needs keys from here
 }
 
-func newTable(db int, pool *blockPool) *table {
-	t := &table{db: db, seed: maphash.MakeSeed(), dir: []*segment{newSegment(pool, 0, 0, 0)}, earliest: never}
+func newTable(db int, seed Seed, pool *blockPool) *table {
+	t := &table{db: db, seed: seed, dir: []*segment{newSegment(pool, 0, 0, 0)}, earliest: never}
 	t.sweep.earliest = never
 	return t
 }
@@ -78,9 +78,21 @@ func (e *entry) pack() {
 	}
 }
 
-func (t *table) hash(key []byte) uint64 { return maphash.Bytes(t.seed, key) }
+func (t *table) hash(key []byte) uint64 { return t.seed.hash(key) }
 
 func (t *table) segment(hash uint64) *segment { return t.dir[hash>>(64-t.depth)] }
+
+// segments yields each segment once.
+func (t *table) segments() iter.Seq[*segment] {
+	return func(yield func(*segment) bool) {
+		for hash, more := uint64(0), true; more; more = hash != 0 {
+			s := t.segment(hash)
+			if hash = s.after(hash); !yield(s) {
+				return
+			}
+		}
+	}
+}
 
 // peek returns the key's record and its segment, or a nil record.
 func (t *table) peek(key []byte) (record, *segment) {
@@ -118,8 +130,8 @@ func (t *table) load(e *entry, key []byte, toWrite bool) {
 
 // preserve hands a record that is about to change to the snapshot, if that needs it.
 func (t *table) preserve(s *segment, i int, hash uint64) {
-	if t.baseline != nil {
-		t.supersede(s, s.record(s.slots[i]))
+	if t.handover != nil {
+		s.slots[i] &^= marked
 	}
 	w := t.walk
 	if w == nil || hash < w.at {
@@ -147,7 +159,7 @@ func (t *table) store(e *entry) {
 	}
 	e.pack()
 	size := recordSize(e)
-	room := size
+	room, flags := size, byte(0)
 	if i >= 0 {
 		t.preserve(s, i, e.hash)
 		if r := s.record(s.slots[i]); size <= r.room() && r.room() <= 2*size && r.boxed() == (e.box != nil) {
@@ -156,7 +168,8 @@ func (t *table) store(e *entry) {
 			t.fill(s, r, e, size, number)
 			return
 		}
-		t.remove(s, i, e.hash)
+		flags = s.record(s.slots[i])[0]
+		t.vacate(s, i)
 		if !e.value.typ.textual() {
 			room += size / 4 // a collection that has grown will grow again
 		}
@@ -173,16 +186,16 @@ func (t *table) store(e *entry) {
 	if e.box != nil {
 		number = s.keep(e.box)
 	}
-	t.fill(s, s.add(sl, room), e, size, number)
+	r := s.add(sl, room)
+	r[0] = flags
+	t.fill(s, r, e, size, number)
 	if i >= 0 {
 		s.trim()
 	}
 }
 
 func (t *table) fill(s *segment, r record, e *entry, size, boxNumber int) {
-	if r.write(e, size); t.baseline != nil {
-		r[0] |= pastBaseline
-	}
+	r.write(e, size)
 	if b := e.box; b != nil {
 		r.setBoxNumber(boxNumber)
 		s.boxes[boxNumber] = b
@@ -215,6 +228,13 @@ func (t *table) account(s *segment, r record, sign int) {
 
 func (t *table) remove(s *segment, i int, hash uint64) {
 	t.preserve(s, i, hash)
+	if h, r := t.handover, s.record(s.slots[i]); h != nil && r[0]&handedOver != 0 {
+		h.recalled = append(h.recalled, Key{t.db, string(r.key(s.boxes))})
+	}
+	t.vacate(s, i)
+}
+
+func (t *table) vacate(s *segment, i int) {
 	t.account(s, s.record(s.slots[i]), -1)
 	s.remove(i)
 }
@@ -242,6 +262,7 @@ func (t *table) split(s *segment, hash uint64) {
 		sides [segmentRecords]uint8
 		count [2]int
 	)
+	s.warm()
 	for _, r := range s.records() {
 		side := t.hash(r.key(s.boxes)) >> bit & 1
 		sides[count[0]+count[1]] = uint8(side)

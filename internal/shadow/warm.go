@@ -3,6 +3,8 @@ package shadow
 // WarmBatch is how many keys Warm takes at a time.
 const WarmBatch = 32
 
+const cacheLine = 64
+
 // Warm changes nothing, but makes the next look-up of each key faster. A look-up
 // waits for memory two or three times in a row; here all keys wait together.
 func (k *Keyspace) Warm(db int, keys [][]byte) {
@@ -37,19 +39,29 @@ func (k *Keyspace) Warm(db int, keys [][]byte) {
 	}
 	for i, s := range segments[:n] {
 		if slots[i] != 0 {
-			const line = 64
 			r := s.record(slots[i])
-			k.warmth += r[0] + r[min(line, len(r)-1)] + r[min(2*line, len(r)-1)]
+			s.warmth += r[0] + r[min(cacheLine, len(r)-1)] + r[min(2*cacheLine, len(r)-1)]
 		}
 	}
 }
 
-// A Loader is Put for many keys in a row. It keeps some back until Flush.
+// warm reads a segment in the order of its memory, which is several times faster than in that of its slots.
+func (s *segment) warm() {
+	for _, b := range s.usedBlocks() {
+		for i := 0; i < blockSize; i += cacheLine {
+			s.warmth += b[i]
+		}
+	}
+}
+
+// A Loader is Put for many keys in a row. It keeps short strings back until Flush.
 type Loader struct {
-	k     *Keyspace
-	items []Item
-	keys  [][]byte
-	arena []byte
+	k         *Keyspace
+	db        int
+	keys      [][]byte
+	texts     [WarmBatch][]byte
+	deadlines [WarmBatch]int64
+	arena     []byte
 }
 
 // Loader returns a new loader.
@@ -58,18 +70,18 @@ func (k *Keyspace) Loader() *Loader {
 }
 
 // Put keeps no more of the item's memory than Keyspace.Put would.
-func (l *Loader) Put(it Item) {
+func (l *Loader) Put(it *Item) {
 	text := &it.Value.items
 	if it.Value.typ != String || !text.leaf() || text.size > packedMax || len(it.Key) > packedKeyMax {
 		l.Flush()
-		l.k.Put(it)
+		l.k.Put(*it)
 		return
 	}
-	if len(l.items) == WarmBatch {
+	if len(l.keys) == WarmBatch || it.DB != l.db {
 		l.Flush()
 	}
-	it.Key, text.data = l.keep(it.Key), l.keep(text.data)
-	l.items, l.keys = append(l.items, it), append(l.keys, it.Key)
+	n := len(l.keys)
+	l.db, l.keys, l.texts[n], l.deadlines[n] = it.DB, append(l.keys, l.keep(it.Key)), l.keep(text.data), it.Deadline
 }
 
 func (l *Loader) keep(b []byte) []byte {
@@ -85,9 +97,8 @@ func (l *Loader) Expect(db int, growth float64) {
 	}
 	t := l.k.table(db)
 	var live int
-	for hash, more := uint64(0), true; more; more = hash != 0 {
-		s := t.segment(hash)
-		live, hash = live+s.live, s.after(hash)
+	for s := range t.segments() {
+		live += s.live
 	}
 	// Too many segments would waste the ends of their blocks, so this errs low.
 	const margin = 0.8
@@ -104,12 +115,18 @@ func (l *Loader) Expect(db int, growth float64) {
 
 // Flush puts the keys that were kept back.
 func (l *Loader) Flush() {
-	if len(l.items) == 0 {
+	if len(l.keys) == 0 {
 		return
 	}
-	l.k.Warm(l.items[0].DB, l.keys)
-	for i := range l.items {
-		l.k.Put(l.items[i])
+	t, e := l.k.table(l.db), l.k.call.entry()
+	l.k.Warm(l.db, l.keys)
+	e.table = t
+	e.assign(StringValue(nil))
+	for i, key := range l.keys {
+		e.key, e.hash, e.deadline = key, t.hash(key), exactly(l.deadlines[i])
+		e.value.items.data, e.value.items.size = l.texts[i], len(l.texts[i])
+		t.store(e)
 	}
-	l.items, l.keys, l.arena = l.items[:0], l.keys[:0], l.arena[:0]
+	l.k.call.release()
+	l.keys, l.arena = l.keys[:0], l.arena[:0]
 }

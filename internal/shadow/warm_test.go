@@ -19,7 +19,7 @@ func TestALoaderGivesWhatPutGives(t *testing.T) {
 		}
 		it := Item{DB: i / 20_000, Key: key, Value: StringValue(text), Deadline: int64(i % 3)}
 		put.Put(it)
-		if loader.Put(it); i == 1000 {
+		if loader.Put(&it); i == 1000 {
 			loader.Expect(0, 20)
 			if depth := loaded.table(0).depth; depth <= put.table(0).depth {
 				t.Errorf("the table has not grown from the depth %d", depth)

@@ -20,18 +20,36 @@ var crcTables = func() *[8]crc64.Table {
 	return t
 }()
 
+const crcPart = 8 << 10
+
+// overPart is the factor that carries a sum over a part.
+var overPart = extendCRC(1<<63, crcPart)
+
 // updateCRC extends crc, which starts at zero, over p.
 func updateCRC(crc uint64, p []byte) uint64 {
 	t := crcTables
+	// Each step waits for the one before, so three parts are summed side by side.
+	for ; len(p) >= 3*crcPart; p = p[3*crcPart:] {
+		var second, third uint64
+		for i, parts := 0, (*[3 * crcPart]byte)(p); i <= crcPart-8; i += 8 {
+			crc = stepCRC(t, crc^binary.LittleEndian.Uint64(parts[i:]))
+			second = stepCRC(t, second^binary.LittleEndian.Uint64(parts[crcPart+i:]))
+			third = stepCRC(t, third^binary.LittleEndian.Uint64(parts[2*crcPart+i:]))
+		}
+		crc = multiply(multiply(crc, overPart)^second, overPart) ^ third
+	}
 	for ; len(p) >= 8; p = p[8:] {
-		crc ^= binary.LittleEndian.Uint64(p)
-		crc = t[7][byte(crc)] ^ t[6][byte(crc>>8)] ^ t[5][byte(crc>>16)] ^ t[4][byte(crc>>24)] ^
-			t[3][byte(crc>>32)] ^ t[2][byte(crc>>40)] ^ t[1][byte(crc>>48)] ^ t[0][byte(crc>>56)]
+		crc = stepCRC(t, crc^binary.LittleEndian.Uint64(p))
 	}
 	for _, b := range p {
 		crc = t[0][byte(crc)^b] ^ crc>>8
 	}
 	return crc
+}
+
+func stepCRC(t *[8]crc64.Table, x uint64) uint64 {
+	return t[7][byte(x)] ^ t[6][byte(x>>8)] ^ t[5][byte(x>>16)] ^ t[4][byte(x>>24)] ^
+		t[3][byte(x>>32)] ^ t[2][byte(x>>40)] ^ t[1][byte(x>>48)] ^ t[0][x>>56]
 }
 
 // extendCRC is updateCRC over n zero bytes, in time that grows with log n.

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"math"
+	"math/rand/v2"
 	"runtime"
 	"slices"
 	"strings"
@@ -152,6 +153,18 @@ func TestCRCCheckValue(t *testing.T) {
 		if got := updateCRC(updateCRC(0, []byte(input[:cut])), []byte(input[cut:])); got != want {
 			t.Errorf("split at %d: got %#x, want %#x", cut, got, want)
 		}
+	}
+}
+
+func TestCRCInPartsIsThatOfEachByteInTurn(t *testing.T) {
+	input := make([]byte, 7*crcPart+3)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(input)
+	want := uint64(1)
+	for i := range input {
+		want = updateCRC(want, input[i:i+1])
+	}
+	if got := updateCRC(1, input); got != want {
+		t.Errorf("got %#x, want %#x", got, want)
 	}
 }
 

@@ -98,8 +98,8 @@ func (r *Reader) Offset() int64 { return r.start }
 func (r *Reader) Announced() uint64 { return r.announced }
 
 // Skim makes the value of a short string valid only until the next entry is read,
-// like Key. Without verify, the checksum is not computed either.
-func (r *Reader) Skim(verify bool) { r.text, r.file.unsummed = make([]byte, 0, shortString), !verify }
+// like Key.
+func (r *Reader) Skim() { r.text = make([]byte, 0, shortString) }
 
 // shortString is small enough that a keyspace copies it.
 const shortString = 512
@@ -109,6 +109,13 @@ func (r *Reader) Checksummed() bool { return r.summed }
 
 // Next returns the next entry.
 func (r *Reader) Next() (e Entry, err error) {
+	err = r.Read(&e)
+	return e, err
+}
+
+// Read is Next without the copying of an entry.
+func (r *Reader) Read(e *Entry) (err error) {
+	*e = Entry{}
 	for r.start = r.file.offset(); err == nil; {
 		var op byte
 		if op, err = r.d.byte(); err != nil {
@@ -116,13 +123,12 @@ func (r *Reader) Next() (e Entry, err error) {
 		}
 		switch op {
 		case opEnd:
-			return e, r.finish()
+			return r.finish()
 		case opAux:
-			err = r.readAux(&e)
-			return e, err
+			return r.readAux(e)
 		case opFunction:
 			e.Library, err = r.d.appendString([]byte{})
-			return e, err
+			return err
 		case opEarlyFunction:
 			err = unsupported("functions as the release candidates of Redis 7.0 stored them")
 		case opModuleAux:
@@ -147,11 +153,10 @@ func (r *Reader) Next() (e Entry, err error) {
 		case opSlotInfo:
 			err = r.d.skipLengths(3)
 		default:
-			err = r.readKey(op, &e.Item)
-			return e, err
+			return r.readKey(op, &e.Item)
 		}
 	}
-	return e, err
+	return err
 }
 
 func (r *Reader) readAux(e *Entry) error {
@@ -222,7 +227,7 @@ func (r *Reader) finish() error {
 		}
 		// A server with rdbchecksum no stores zero.
 		sum := binary.LittleEndian.Uint64(stored)
-		if r.summed = sum != 0 && !r.file.unsummed; r.summed && sum != want {
+		if r.summed = sum != 0; r.summed && sum != want {
 			return errChecksum
 		}
 	}
@@ -246,7 +251,6 @@ type fileSource struct {
 	start       int64 // the offset of the window
 	next, added int   // in the window: the next byte, and the first that is not in sum
 	sum         uint64
-	unsummed    bool
 }
 
 const windowSize = 256 << 10
@@ -254,9 +258,7 @@ const windowSize = 256 << 10
 func (s *fileSource) offset() int64 { return s.start + int64(s.next) }
 
 func (s *fileSource) checksum() uint64 {
-	if !s.unsummed {
-		s.sum, s.added = updateCRC(s.sum, s.window[s.added:s.next]), s.next
-	}
+	s.sum, s.added = updateCRC(s.sum, s.window[s.added:s.next]), s.next
 	return s.sum
 }
 

@@ -37,20 +37,19 @@ func ownedSource(ks *shadow.Keyspace) source {
 }
 
 // walk rests after each slice for as long as that took, while clients write. On
-// few cores they would otherwise wait for it. A single large value gets no rest,
-// since all that is written to it meanwhile costs memory.
+// few cores they would otherwise wait for it. There is no rest while that would cost much memory.
 func (l *Log) walk(ctx context.Context, src source, to shadow.Form) error {
 	const longestRest = 2 * time.Millisecond
-	released, began := l.Released(), time.Now()
+	released, began, pressed := l.Released(), time.Now(), false
 	return src.snap.Feed(to, func(_ int, step func()) error {
 		if err := context.Cause(ctx); err != nil {
 			return err
 		}
-		if now := l.Released(); now != released {
+		if now := l.Released(); now != released && !pressed {
 			released = now
 			time.Sleep(min(time.Since(began), longestRest))
 		}
-		if !src.onOwner(step) {
+		if !src.onOwner(func() { step(); pressed = src.snap.Pressed() }) {
 			return errAbandoned
 		}
 		began = time.Now()

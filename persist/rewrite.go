@@ -128,6 +128,9 @@ func (l *Log) StartRewrite(snap *shadow.Snapshot, onOwner func(fn func()) bool) 
 		snap.Close()
 		return err
 	}
+	if job.asRDB {
+		snap.InParts()
+	}
 	go func() { l.end(job, l.carryOut(job, source{snap, onOwner})) }()
 	return nil
 }

@@ -51,6 +51,7 @@ func (l *Log) StartSave(snap *shadow.Snapshot, onOwner func(fn func()) bool) err
 		snap.Close()
 		return err
 	}
+	snap.InParts()
 	now := time.Now()
 	l.status.Save.Running, l.status.Save.Started = true, now
 	path := filepath.Join(l.folder.dir, l.settings.DBFileName)

@@ -276,13 +276,13 @@ func (w *auditor) check(keys []shadow.Key) (err error) {
 
 func (w *auditor) checkOnce(keys []shadow.Key) (disturbed []shadow.Key, err error) {
 	s, b := w.server, w.session
-	var q *inquiry
-	if err := s.within(b, func() { q = s.inquire(keys) }); err != nil {
-		return nil, err
-	}
 	how := backend.Scrutiny{Depth: backend.Gentle, TouchedSince: w.reason.since}
 	if w.onlyEvictions() {
 		how.Depth = backend.Outline
+	}
+	var q *inquiry
+	if err := s.within(b, func() { q = s.inquire(keys, how) }); err != nil {
+		return nil, err
 	}
 	verdicts, failure := b.auditor.Compare(b.ctx, q.beliefs, how)
 	if failure == nil && slices.ContainsFunc(verdicts, func(v backend.Verdict) bool { return v >= backend.Missing }) {
@@ -357,7 +357,7 @@ func (w *auditor) compareLibraries() error {
 	var names []string
 	var ours [][]byte
 	if err := s.within(b, func() {
-		q = s.inquire(nil)
+		q = s.inquire(nil, backend.Scrutiny{})
 		names, ours = s.shadow.LibrarySources()
 	}); err != nil {
 		return err

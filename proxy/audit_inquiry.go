@@ -90,10 +90,10 @@ func (s *Server) caughtUp(b *session, notices bool) func() bool {
 	}
 }
 
-func (s *Server) inquire(keys []shadow.Key) *inquiry {
+func (s *Server) inquire(keys []shadow.Key, how backend.Scrutiny) *inquiry {
 	q := &inquiry{beliefs: make([]shadow.Belief, len(keys)), disturbed: make(map[string]bool, len(keys)), void: s.session.role.following}
 	for i, key := range keys {
-		q.beliefs[i] = s.shadow.Believes(key)
+		q.beliefs[i] = s.shadow.Believes(key, how.ReadsLarge())
 		q.disturbed[key.Name] = q.disturbed[key.Name] || s.shadow.Unsettled(key)
 	}
 	a := &s.session.audit

@@ -74,7 +74,7 @@ func (s *Server) trySomeSuspects(b *session) (left int, err error) {
 				break
 			}
 		}
-		q = s.inquire(keys)
+		q = s.inquire(keys, how)
 	}); err != nil {
 		return 0, err
 	}

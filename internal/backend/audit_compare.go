@@ -56,9 +56,12 @@ type Scrutiny struct {
 	TouchedSince time.Time
 }
 
+// ReadsLarge reports whether the beliefs must have the content of large values.
+func (s Scrutiny) ReadsLarge() bool { return s.Depth == Whole || !s.TouchedSince.IsZero() }
+
 const (
 	// largeValue is the weight from which DUMP would be felt by other clients.
-	largeValue = 64 << 10
+	largeValue = shadow.LargeValue
 	// dumpBytes bounds the replies to one pipeline, which count against maxmemory.
 	dumpBytes = 128 << 10
 	// idleGrain is the error of OBJECT IDLETIME, whose clock ticks in seconds and lags.
@@ -79,6 +82,9 @@ func (a *Auditor) Compare(ctx context.Context, beliefs []shadow.Belief, how Scru
 	byDB := map[int][]*subject{}
 	subjects := make([]subject, len(beliefs))
 	for i := range beliefs {
+		if beliefs[i].Outline && how.ReadsLarge() {
+			return nil, errors.New("a value cannot be compared with an outline")
+		}
 		subjects[i] = subject{&beliefs[i], &verdicts[i]}
 		byDB[beliefs[i].DB] = append(byDB[beliefs[i].DB], &subjects[i])
 	}

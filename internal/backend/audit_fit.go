@@ -38,7 +38,7 @@ func removeRemnants(c *Conn, ks *shadow.Keyspace, page []shadow.Key) error {
 	var asked []shadow.Belief
 	var commands []byte
 	for _, key := range page {
-		b := ks.Believes(key)
+		b := ks.Believes(key, false)
 		if q := askLength[b.Value.Type()]; q != nil && (b.Value.Type() != shadow.String || b.Weight() > msetBytes) {
 			asked = append(asked, b)
 			commands = resp.AppendCommand(c.asking(commands), q[0][0], key.Name)

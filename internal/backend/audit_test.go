@@ -54,7 +54,7 @@ func TestHalfRestoredKeysAreRemoved(t *testing.T) {
 func TestTheAuditorAnswersOnlyForItsOwnMaster(t *testing.T) {
 	server := redistest.Start(t)
 	a, ks := sessionOn(t, server).Auditor(), manyLists(1, 0)
-	beliefs := []shadow.Belief{ks.Believes(shadow.Key{Name: "list:0"})}
+	beliefs := []shadow.Belief{ks.Believes(shadow.Key{Name: "list:0"}, false)}
 	if verdicts, err := a.Compare(patient(t), beliefs, Scrutiny{}); err != nil || verdicts[0] != Missing {
 		t.Fatalf("got %v, %v", verdicts, err)
 	}
@@ -75,7 +75,7 @@ func TestIdleTimesPickTheValuesToRead(t *testing.T) {
 	var beliefs []shadow.Belief
 	for _, name := range []string{"fresh", "idle"} {
 		ks.Put(stringItem(0, name, "old"))
-		beliefs = append(beliefs, ks.Believes(shadow.Key{Name: name}))
+		beliefs = append(beliefs, ks.Believes(shadow.Key{Name: name}, true))
 	}
 	verdicts, err := a.Compare(patient(t), beliefs, Scrutiny{TouchedSince: time.Now()})
 	if err != nil || verdicts[0] != OtherValue || verdicts[1] != Same {

@@ -116,6 +116,13 @@ func (c *call) open(db int, key []byte, toWrite bool) *entry {
 	e := c.entry()
 	c.touched = c.touched || toWrite
 	c.k.table(db).load(e, key, toWrite)
+	if toWrite && e.box != nil && e.box.loan != nil {
+		if c.mirror != nil && len(c.args) >= 2 {
+			e.box.loan.beforeWrite(c.mirror.changes, c.args[2:])
+		} else {
+			e.box.loan.beforeWrite(anyMember, nil)
+		}
+	}
 	return e
 }
 

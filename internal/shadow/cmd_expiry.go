@@ -7,11 +7,11 @@ import (
 )
 
 var expiryMirrors = []mirror{
-	{name: "expire", run: func(c *call) error { return expire(c, inSeconds) }},
-	{name: "pexpire", run: func(c *call) error { return expire(c, inMillis) }},
-	{name: "expireat", run: func(c *call) error { return expire(c, atSecond) }},
-	{name: "pexpireat", run: func(c *call) error { return expire(c, atMilli) }},
-	{name: "persist", run: persist},
+	{name: "expire", changes: noMember, run: func(c *call) error { return expire(c, inSeconds) }},
+	{name: "pexpire", changes: noMember, run: func(c *call) error { return expire(c, inMillis) }},
+	{name: "expireat", changes: noMember, run: func(c *call) error { return expire(c, atSecond) }},
+	{name: "pexpireat", changes: noMember, run: func(c *call) error { return expire(c, atMilli) }},
+	{name: "persist", changes: noMember, run: persist},
 }
 
 // A timeForm is one of the ways to give a deadline.

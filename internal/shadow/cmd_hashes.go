@@ -3,12 +3,12 @@ package shadow
 import "bytes"
 
 var hashMirrors = []mirror{
-	{name: "hset", run: hset},
-	{name: "hmset", run: hmset},
-	{name: "hsetnx", run: hsetnx},
-	{name: "hdel", run: hdel},
-	{name: "hincrby", run: hincrby},
-	{name: "hincrbyfloat", run: hincrbyfloat},
+	{name: "hset", changes: firstOfPairs, run: hset},
+	{name: "hmset", changes: firstOfPairs, run: hmset},
+	{name: "hsetnx", changes: firstOfPairs, run: hsetnx},
+	{name: "hdel", changes: eachArgument, run: hdel},
+	{name: "hincrby", changes: firstOfPairs, run: hincrby},
+	{name: "hincrbyfloat", changes: firstOfPairs, run: hincrbyfloat},
 }
 
 // setFields logs only the fields that changed.

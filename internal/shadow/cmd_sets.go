@@ -7,8 +7,8 @@ import (
 )
 
 var setMirrors = []mirror{
-	{name: "sadd", run: sadd},
-	{name: "srem", run: func(c *call) error { return c.removeNamed(Set) }},
+	{name: "sadd", changes: eachArgument, run: sadd},
+	{name: "srem", changes: eachArgument, run: func(c *call) error { return c.removeNamed(Set) }},
 	{name: "spop", run: spop},
 	{name: "smove", run: smove},
 	{name: "sunionstore", run: func(c *call) error { return setStore(c, setUnion) }, stores: true},

@@ -8,9 +8,9 @@ import (
 )
 
 var zsetMirrors = []mirror{
-	{name: "zadd", run: zadd},
-	{name: "zincrby", run: func(c *call) error { return c.addScores(zaddOptions{incr: true}, c.args[2:]) }},
-	{name: "zrem", run: func(c *call) error { return c.removeNamed(ZSet) }},
+	{name: "zadd", changes: secondOfPairs, run: zadd},
+	{name: "zincrby", changes: secondOfPairs, run: func(c *call) error { return c.addScores(zaddOptions{incr: true}, c.args[2:]) }},
+	{name: "zrem", changes: eachArgument, run: func(c *call) error { return c.removeNamed(ZSet) }},
 	{name: "zpopmin", run: func(c *call) error { return zpop(c, head) }},
 	{name: "zpopmax", run: func(c *call) error { return zpop(c, tail) }},
 	{name: "bzpopmin", run: func(c *call) error { return c.popFirst(zsetPops, c.args[1:len(c.args)-1], head, 1) }, waits: true},

@@ -40,7 +40,8 @@
 // follow per key, and no growth or shrinkage moves more than one segment. A
 // value that is too large for a record lives in a box, as a copy-on-write tree of
 // packed leaves. A snapshot copies a record, or freezes a box, when its walk or
-// the key's first change comes by.
+// the key's first change comes by. A large hash, set or sorted set it can borrow
+// instead, as loan.go describes.
 //
 // # Adding a family of commands
 //
@@ -49,7 +50,8 @@
 // call.save, call.log and one of the call.expect methods. The same code serves
 // Replay, where there is no reply (call.replaying) and every expectation holds.
 // It may give up at any point by returning an error of call.go; the keys are then
-// re-read. One key must not be opened twice for writing. Add the commands to a
+// re-read. One key must not be opened twice for writing. Set mirror.changes only if
+// the arguments name every member that it may change. Add the commands to a
 // transcript in testdata, and to package traffic.
 //
 // # Adding a type

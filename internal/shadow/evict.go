@@ -31,17 +31,35 @@ func (k *Keyspace) Unsettled(key Key) bool {
 type Belief struct {
 	Key
 	Value Value
+	// Outline says that Value has a type and a length, but no content.
+	Outline bool
 	// The deadline lies from Earliest to Latest. Both are 0 if there is none.
 	Earliest, Latest int64
 
 	lingers bool // the backend may still hold fields that have expired
 }
 
-// Believes costs the same whatever the size of the key.
-func (k *Keyspace) Believes(key Key) Belief {
-	v, deadline := k.frozen(key.DB, []byte(key.Name))
-	lingers := k.mayLinger(keyRef{key.DB, []byte(key.Name)}, 0)
-	return Belief{Key: key, Value: v, Earliest: deadline.lo, Latest: deadline.hi, lingers: lingers}
+// LargeValue is the weight from which a belief can be an outline.
+const LargeValue = 64 << 10
+
+// Believes costs the same whatever the size of the key. Unless whole is set, a large
+// value that holds no times comes with only its type and length: a frozen one would
+// have later writes copy all that they touch.
+func (k *Keyspace) Believes(key Key, whole bool) Belief {
+	name := []byte(key.Name)
+	b := Belief{Key: key, lingers: k.mayLinger(keyRef{key.DB, name}, 0)}
+	var deadline interval
+	if r, s := k.peek(key.DB, name); !whole && r != nil && r.boxed() {
+		v := &s.boxes[r.boxNumber()].value
+		if _, timed := v.more.(comparableExtension); !timed && v.items.size >= LargeValue {
+			b.Value, b.Outline, deadline = Value{typ: v.typ, items: tree{n: v.items.n, size: v.items.size}}, true, r.deadline()
+		}
+	}
+	if !b.Outline {
+		b.Value, deadline = k.frozen(key.DB, name)
+	}
+	b.Earliest, b.Latest = deadline.lo, deadline.hi
+	return b
 }
 
 // Weight estimates the bytes that reading the value would take.

@@ -28,7 +28,9 @@ func (s *Snapshot) Feed(to Form, advance func(done int, step func()) error) erro
 			if err := to.Item(item); err != nil {
 				return err
 			}
-			done++
+			if item.Part == nil || item.Part.First {
+				done++
+			}
 		}
 	}
 	return nil

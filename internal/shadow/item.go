@@ -18,6 +18,8 @@ type Item struct {
 	Key      []byte
 	Deadline int64 // Unix milliseconds, or 0 for none
 	Value    Value
+	// Part is set only by a snapshot that is InParts.
+	Part *Part
 }
 
 // AppendCommands appends the commands that build the item where its key is

@@ -20,6 +20,8 @@ type mirror struct {
 	waits bool
 	// replayOnly says that Apply leaves the command to doubt.
 	replayOnly bool
+	// changes says which members of a hash, set or sorted set the command may change in place.
+	changes reach
 	// keys lists the keys in place of the command table: those in another database
 	// too, or only those that matter to the log.
 	keys func(c *call)

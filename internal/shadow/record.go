@@ -36,6 +36,7 @@ const (
 type box struct {
 	value  Value
 	key    []byte // only if it is long
+	loan   *loan  // while a snapshot reads the value in place
 	weight int    // its share of table.bytes
 }
 

@@ -1,6 +1,7 @@
 package shadow
 
 import (
+	"bytes"
 	"encoding/binary"
 	"iter"
 	"maps"
@@ -25,6 +26,9 @@ type Snapshot struct {
 	libraries [][]byte
 	walks     []*walk // those not finished
 	early     Slice
+	inParts   bool
+	loans     []*loan // those not finished
+	bytes     int64   // of the data
 }
 
 // A walk goes through one table, which it keeps even if that is flushed or swapped.
@@ -54,12 +58,29 @@ func (k *Keyspace) snapshotIn(epoch uint64, horizon int64) *Snapshot {
 	for _, t := range k.tables {
 		if t.keys > 0 {
 			t.walk = &walk{snapshot: s, table: t, db: t.db}
-			s.walks = append(s.walks, t.walk)
+			s.walks, s.bytes = append(s.walks, t.walk), s.bytes+t.bytes
 			s.keys, s.sizes = s.keys+t.keys, append(s.sizes, Size{t.db, t.keys, t.expiring})
 		}
 	}
 	k.snapshot = s
 	return s
+}
+
+// InParts lets large collections come in parts, so that writes to them cost little
+// memory meanwhile. Only the keyspace's goroutine may call it, before the next write.
+func (s *Snapshot) InParts() { s.inParts = true }
+
+// Pressed reports whether writes are piling up copies that wait for a large key
+// to be given. Only the keyspace's goroutine may call it.
+func (s *Snapshot) Pressed() bool {
+	const share = 16
+	waiting := len(s.early.records)
+	for _, l := range s.loans {
+		if waiting += l.saved.size; l.box == nil {
+			return true
+		}
+	}
+	return int64(waiting) > s.bytes/share
 }
 
 // Libraries returns the source of each function library. Any goroutine may call it.
@@ -79,7 +100,16 @@ func (s *Snapshot) Sizes() []Size { return s.sizes }
 // the keyspace's goroutine may call it.
 func (s *Snapshot) Next(into *Slice) (more bool) {
 	into.reset()
-	*into, s.early = s.early, *into
+	if len(s.loans) == 0 || !s.loans[0].started {
+		*into, s.early = s.early, *into
+	}
+	if len(s.loans) > 0 {
+		if l := s.loans[0]; !l.next(into) {
+			l.end()
+			s.loans = slices.Delete(s.loans, 0, 1)
+		}
+		return true
+	}
 	limit := len(into.records) + sliceBytes
 	for n := 0; len(s.walks) > 0 && n < sliceSegments && len(into.records) < limit; n++ {
 		w := s.walks[0]
@@ -92,7 +122,7 @@ func (s *Snapshot) Next(into *Slice) (more bool) {
 			s.walks = s.walks[1:]
 		}
 	}
-	return len(s.walks) > 0
+	return len(s.walks)+len(s.loans) > 0
 }
 
 // Close ends the snapshot, finished or not. Only the keyspace's goroutine may
@@ -101,14 +131,22 @@ func (s *Snapshot) Close() {
 	for _, w := range s.walks {
 		w.table.walk = nil
 	}
-	s.walks, s.early = nil, Slice{}
+	for _, l := range s.loans {
+		l.end()
+	}
+	s.walks, s.loans, s.early = nil, nil, Slice{}
 	if s.k.snapshot == s {
 		s.k.snapshot = nil
 	}
 }
 
 func (w *walk) copy(into *Slice, s *segment, r record) {
-	if !s.endedBefore(r, w.snapshot.horizon) {
+	switch snap := w.snapshot; {
+	case s.endedBefore(r, snap.horizon):
+	case snap.inParts && r.boxed() && s.boxes[r.boxNumber()].lendable():
+		head := Item{DB: w.db, Key: bytes.Clone(r.key(s.boxes)), Deadline: r.deadline().hi}
+		snap.loans = append(snap.loans, lend(s.boxes[r.boxNumber()], head))
+	default:
 		into.add(w.db, s, r)
 	}
 }
@@ -117,11 +155,13 @@ func (w *walk) copy(into *Slice, s *segment, r record) {
 type Slice struct {
 	records []byte // each after the number of its database
 	boxes   []box  // in the order of their records
+	part    Item   // comes last, if it has a Part
+	pairs   []byte // its memory
 }
 
 func (s *Slice) reset() {
 	clear(s.boxes)
-	s.records, s.boxes = s.records[:0], s.boxes[:0]
+	s.records, s.boxes, s.part = s.records[:0], s.boxes[:0], Item{}
 }
 
 // add copies a record, or freezes its box, and returns about the size of the key.
@@ -155,6 +195,9 @@ func (s *Slice) Items() iter.Seq[Item] {
 			if !yield(it) {
 				return
 			}
+		}
+		if s.part.Part != nil {
+			yield(s.part)
 		}
 	}
 }

@@ -122,13 +122,21 @@ func (t *tree) at(rank int) (a, b []byte) {
 	return a, b
 }
 
+func (t *tree) first() (a, b []byte) {
+	for !t.leaf() {
+		t = &t.kids[0]
+	}
+	a, b, _ = nextPair(t.data)
+	return a, b
+}
+
 // search returns the rank of the first pair that is beyond, and the pair before
 // it, if there is one. Every pair after one that is beyond must be so too.
 func (t *tree) search(beyond func(a, b []byte) bool) (rank int, prevA, prevB []byte) {
 	for !t.leaf() {
 		lo, hi := 1, len(t.kids)
 		for lo < hi {
-			if mid := (lo + hi) / 2; beyond(t.kids[mid].at(0)) {
+			if mid := (lo + hi) / 2; beyond(t.kids[mid].first()) {
 				hi = mid
 			} else {
 				lo = mid + 1
@@ -167,6 +175,8 @@ func (t *tree) put(key, value []byte) (added, changed bool) {
 		t.insert(rank, key, value)
 	case bytes.Equal(old, value):
 		return false, false
+	case len(old) == len(value):
+		t.overwrite(rank, key, value)
 	default:
 		t.replace(rank, key, value)
 	}
@@ -291,6 +301,11 @@ func (t *tree) replace(rank int, a, b []byte) {
 		t.insert(rank, a, b)
 		return
 	}
+	t.overwrite(rank, a, b)
+}
+
+// overwrite is replace by a pair of the same size.
+func (t *tree) overwrite(rank int, a, b []byte) {
 	for t.own(); !t.leaf(); t.own() {
 		var i int
 		i, rank = t.kid(rank)
@@ -379,6 +394,15 @@ type reader struct {
 func (t *tree) from(rank int) reader { return reader{tree: t, rank: rank} }
 
 func (r *reader) more() bool { return r.rank < r.tree.n }
+
+// peek returns the first half of the next pair.
+func (r *reader) peek() []byte {
+	if len(r.leaf) == 0 {
+		r.leaf = r.tree.tail(r.rank)
+	}
+	a, _, _ := nextPair(r.leaf)
+	return a
+}
 
 func (r *reader) next() (a, b []byte) {
 	if len(r.leaf) == 0 {

@@ -90,6 +90,44 @@ func throughUs(t *testing.T, server *redistest.Server) (version string) {
 	return string(ours[:headerSize])
 }
 
+func TestAServerLoadsKeysThatCameInParts(t *testing.T) {
+	t.Parallel()
+	server := redistest.Start(t)
+	c := server.Client(t)
+	c.Must("SELECT", "2")
+	c.Must("EVAL", `for i = 1, 3000 do local m = string.rep('m', 100) .. i
+		redis.call('HSET', 'h', m, i) redis.call('SADD', 's', m) redis.call('ZADD', 'z', -i / 3, m) end`, "0")
+	c.Must("EXPIRE", "s", "1000")
+	c.Must("SAVE")
+	theirs, err := os.ReadFile(filepath.Join(server.Dir, "dump.rdb"))
+	_, ks, convertErr := convert(theirs)
+	if err := errors.Join(err, convertErr); err != nil {
+		t.Fatal(err)
+	}
+	var out memFile
+	w, snap, steps := NewWriter(&out, time.Now()), ks.Snapshot(0), 0
+	snap.InParts()
+	err = snap.Feed(w, func(_ int, step func()) error {
+		r, member := ks.Replayer(), strings.Repeat("m", 100)+strconv.Itoa(999-steps)
+		steps++
+		defer step()
+		for _, line := range []string{"SELECT 2", "HDEL h " + member, "SADD s new" + member, "ZADD z 1 " + member, "SELECT 0", "SET k v"} {
+			if err := r.Replay(bytes.Fields([]byte(line)), 0); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	dir := t.TempDir()
+	_, finishErr := w.Finish()
+	if err := errors.Join(err, finishErr, os.WriteFile(filepath.Join(dir, "dump.rdb"), out.data, 0o600)); err != nil {
+		t.Fatal(err)
+	}
+	if diff := redistest.Diff(c.Dump(), redistest.Dump(t, redistest.StartIn(t, dir).Addr)); diff != "" || steps < 9 {
+		t.Errorf("in %d steps: %s", steps, diff)
+	}
+}
+
 func TestFilesRoundTripAtEveryBoundary(t *testing.T) {
 	t.Parallel()
 	server := redistest.Start(t)

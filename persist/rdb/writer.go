@@ -65,9 +65,13 @@ func (w *Writer) Library(code []byte) error {
 	return w.err
 }
 
-// Item adds a key. A value that only RESTORE can carry gives an error that
+// Item adds a key, or a part of one. A value that only RESTORE can carry gives an error that
 // matches errors.ErrUnsupported.
 func (w *Writer) Item(it shadow.Item) error {
+	if it.Part != nil && !it.Part.First {
+		w.elements(it.Value)
+		return w.err
+	}
 	if it.DB != w.db {
 		w.db = it.DB
 		w.buf = append(w.buf, opSelect)
@@ -87,25 +91,18 @@ func (w *Writer) Item(it shadow.Item) error {
 	case shadow.String:
 		w.begin(typeString, it.Key)
 		w.text(v)
-	case shadow.List, shadow.Set:
-		kind := byte(typeList)
-		if v.Type() == shadow.Set {
-			kind = typeSet
+	case shadow.List, shadow.Set, shadow.ZSet, shadow.Hash:
+		if earliest := earliestFieldDeadline(v); earliest != 0 {
+			w.timedHash(it.Key, v, earliest)
+			break
 		}
-		w.begin(kind, it.Key)
-		w.length(uint64(v.Len()))
-		for element := range v.Elements() {
-			w.string(element)
+		total := v.Len()
+		if it.Part != nil {
+			total = it.Part.Total
 		}
-	case shadow.ZSet:
-		w.begin(typeZSet, it.Key)
-		w.length(uint64(v.Len()))
-		for member, score := range v.Scored() {
-			w.string(member)
-			w.buf = binary.LittleEndian.AppendUint64(w.buf, math.Float64bits(score))
-		}
-	case shadow.Hash:
-		w.hash(it.Key, v)
+		w.begin(collectionKinds[v.Type()], it.Key)
+		w.length(uint64(total))
+		w.elements(v)
 	case shadow.Stream:
 		w.stream(it.Key, v)
 	case shadow.Opaque, shadow.None:
@@ -119,26 +116,44 @@ func (w *Writer) begin(kind byte, key []byte) {
 	w.string(key)
 }
 
-func (w *Writer) hash(key []byte, v shadow.Value) {
-	var earliest int64
+var collectionKinds = [...]byte{shadow.List: typeList, shadow.Set: typeSet, shadow.ZSet: typeZSet, shadow.Hash: typeHash}
+
+func (w *Writer) elements(v shadow.Value) {
+	switch v.Type() {
+	case shadow.Hash:
+		for field, value := range v.Fields() {
+			w.string(field)
+			w.string(value)
+		}
+	case shadow.ZSet:
+		for member, score := range v.Scored() {
+			w.string(member)
+			w.buf = binary.LittleEndian.AppendUint64(w.buf, math.Float64bits(score))
+		}
+	default:
+		for element := range v.Elements() {
+			w.string(element)
+		}
+	}
+}
+
+func earliestFieldDeadline(v shadow.Value) (earliest int64) {
 	for _, deadline := range v.FieldDeadlines() {
 		if earliest == 0 || deadline < earliest {
 			earliest = deadline
 		}
 	}
-	if earliest == 0 {
-		w.begin(typeHash, key)
-	} else {
-		w.needs(fieldTTLVersion)
-		w.begin(typeHashTimed, key)
-		w.millis(earliest)
-	}
+	return earliest
+}
+
+func (w *Writer) timedHash(key []byte, v shadow.Value, earliest int64) {
+	w.needs(fieldTTLVersion)
+	w.begin(typeHashTimed, key)
+	w.millis(earliest)
 	w.length(uint64(v.Len()))
 	for field, value := range v.Fields() {
-		if earliest != 0 {
-			// Deadlines count from just before the earliest, so that 0 is none.
-			w.length(uint64(max(v.FieldDeadline(field)-earliest+1, 0)))
-		}
+		// Deadlines count from just before the earliest, so that 0 is none.
+		w.length(uint64(max(v.FieldDeadline(field)-earliest+1, 0)))
 		w.string(field)
 		w.string(value)
 	}

@@ -35,6 +35,10 @@ var parts = []part{
 }
 
 func main() {
+	if len(os.Args) == 4 && os.Args[1] == relayCommand {
+		fmt.Fprintln(os.Stderr, "relay:", runRelay(os.Args[2], os.Args[3]))
+		os.Exit(1)
+	}
 	var o options
 	var names []string
 	for _, p := range parts {

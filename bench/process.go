@@ -25,6 +25,7 @@ type lab struct {
 	ctx       context.Context
 	processes []*process
 	dirs      []string
+	costRows  [][]string
 }
 
 // clear ends all processes, and removes their folders.

@@ -13,7 +13,7 @@ type race struct {
 	name     string
 	mix      mix
 	pipeline int
-	// hello: twemproxy cannot run it.
+	// hello: neither twemproxy nor the relay can run it.
 	hello bool
 }
 
@@ -23,10 +23,11 @@ func throughput(l *lab) error {
 	err := l.runRaces("everysec",
 		race{name: "SET", mix: set, pipeline: 16}, race{name: "GET", mix: get, pipeline: 16},
 		race{name: "SET", mix: set, pipeline: 1}, race{name: "GET", mix: get, pipeline: 1})
-	if err != nil {
-		return err
+	if err == nil {
+		err = l.runRaces("always", race{name: "SET", mix: set, pipeline: 16}, race{name: "SET", mix: set, pipeline: 1})
 	}
-	return l.runRaces("always", race{name: "SET", mix: set, pipeline: 16}, race{name: "SET", mix: set, pipeline: 1})
+	l.printCosts()
+	return err
 }
 
 func mixes(l *lab) error {
@@ -37,11 +38,19 @@ func mixes(l *lab) error {
 			races = append(races, r)
 		}
 	}
+	defer l.printCosts()
 	return l.runRaces("everysec", races...)
 }
 
+func (l *lab) printCosts() {
+	heading("Processor time for a command, in µs: load + proxy + server", "Load", "Redis's AOF", "aofproxy", "twemproxy", "bare relay")
+	for _, cells := range l.costRows {
+		row(cells...)
+	}
+}
+
 func racesHeading(title string) {
-	heading(title, "Load", "Redis's AOF, commands/s", "aofproxy", "(its range)", "(unix socket)", "twemproxy", "unpersisted", "Allocations per command")
+	heading(title, "Load", "Redis's AOF, commands/s", "aofproxy", "(its range)", "(unix socket)", "twemproxy", "bare relay", "unpersisted", "Allocations per command")
 }
 
 // The subjects of a race, by their place.
@@ -50,6 +59,7 @@ const (
 	ours
 	oursUnix
 	twem
+	bare
 	limit
 )
 
@@ -66,7 +76,7 @@ func (l *lab) runRaces(policy string, races ...race) error {
 	}
 	var subjects []*subject
 	for _, start := range []func(setup) (*subject, error){
-		baseline: l.ownAOF, ours: l.aofproxy, twem: l.twemproxy,
+		baseline: l.ownAOF, ours: l.aofproxy, twem: l.twemproxy, bare: l.bareRelay,
 		oursUnix: func(s setup) (*subject, error) { s.unix = true; return l.aofproxy(s) },
 		limit:    func(setup) (*subject, error) { return l.unpersisted() },
 	} {
@@ -81,21 +91,22 @@ func (l *lab) runRaces(policy string, races ...race) error {
 		subjects = append(subjects, s)
 	}
 	for _, r := range races {
-		cells, err := l.runRace(r, slices.Clone(subjects))
+		cells, spent, err := l.runRace(r, slices.Clone(subjects))
 		if err != nil {
 			return fmt.Errorf("%s: %w", label(r), err)
 		}
 		row(append([]string{label(r)}, cells...)...)
+		l.costRows = append(l.costRows, []string{label(r), spent[baseline].String(), spent[ours].String(), spent[twem].String(), spent[bare].String()})
 	}
 	return nil
 }
 
 // runRace takes each ratio within one round, in which the machine is most alike.
-func (l *lab) runRace(r race, subjects []*subject) ([]string, error) {
+func (l *lab) runRace(r race, subjects []*subject) ([]string, []costs, error) {
 	if r.hello {
-		subjects[twem] = nil
+		subjects[twem], subjects[bare] = nil, nil
 	}
-	rates := make([][]float64, len(subjects))
+	rates, spent := make([][]float64, len(subjects)), make([]costs, len(subjects))
 	var allocations []float64
 	for round := range l.rounds {
 		for turn := range subjects {
@@ -105,16 +116,17 @@ func (l *lab) runRace(r race, subjects []*subject) ([]string, error) {
 				continue
 			}
 			syscall.Sync()
-			before := subjects[ours].allocations()
+			before, used := subjects[ours].allocations(), s.processorTimes()
 			o, err := load{mix: r.mix, pipeline: r.pipeline, done: during(l.period)}.run(s.front)
 			if err != nil {
-				return nil, err
+				return nil, nil, err
 			}
+			spent[i].add(used, s.processorTimes(), o.commands)
 			if rates[i] = append(rates[i], o.rate()); i == ours {
 				allocations = append(allocations, (s.allocations()-before)/float64(o.commands))
 			}
 			if err := s.settle(); err != nil {
-				return nil, err
+				return nil, nil, err
 			}
 		}
 	}
@@ -130,6 +142,6 @@ func (l *lab) runRace(r race, subjects []*subject) ([]string, error) {
 	}
 	return []string{
 		fmt.Sprintf("%.0fk", median(rates[baseline])/1e3), cell(ours), ratio(quantile(ratios[ours], 0)) + "–" + ratio(quantile(ratios[ours], 1)),
-		cell(oursUnix), cell(twem), cell(limit), fmt.Sprintf("%.3f", median(allocations)),
-	}, nil
+		cell(oursUnix), cell(twem), cell(bare), cell(limit), fmt.Sprintf("%.3f", median(allocations)),
+	}, spent, nil
 }

@@ -1,5 +1,6 @@
 # make run ARGS="--appendfsync always"   build, then serve
 # make test ARGS="-run Crash"            all tests; REDIS_SERVER picks the server, PKGS the packages
+# make test RACE=-race                   the same under the race detector, as in CI; it needs a C compiler
 # make crash KILLS=1000 SEED=1           random kill -9 under load, with the histories checked
 # make fuzz FUZZTIME=2m                  every fuzz target in turn, each for that long
 # make bench ARGS="-parts throughput"    beside Redis and twemproxy; see docs/performance.md
@@ -15,9 +16,6 @@ VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
 KILLS    ?= 1000
 SEED     ?= 1
 FUZZTIME ?= 2m
-
-# The race detector needs cgo, and so a C compiler. RACE= turns it off.
-RACE ?= $(shell GO="$(GO)" scripts/race-flag.sh)
 
 .PHONY: bench dist test-deploy build run test crash fuzz lint redis clean
 

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"fmt"
 	"os"
 	"strconv"
@@ -14,7 +15,7 @@ func processorTime(pid int) (used time.Duration) {
 	// The user and system times of both, counted from the field behind the name.
 	const first, count, tick = 11, 4, 10 * time.Millisecond
 	stat, _ := os.ReadFile("/proc/" + strconv.Itoa(pid) + "/stat")
-	fields := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:]))
+	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
 	for i := first; i < first+count && i < len(fields); i++ {
 		ticks, _ := strconv.Atoi(fields[i])
 		used += time.Duration(ticks) * tick

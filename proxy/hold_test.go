@@ -254,3 +254,18 @@ func TestTheReportSaysWhatAPowerLossWouldCost(t *testing.T) {
 		t.Errorf("after it: %+v", got)
 	}
 }
+
+func TestAMigratedKeyIsSyncedBeforeItsSourceMayDeleteIt(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, nil)
+	c := r.client()
+	c.Must("SET", "k", "v")
+	payload := c.Must("DUMP", "k").Text()
+	release := r.stall(faultfs.Sync)
+	c.Must("RESTORE", "restored", "0", payload)
+	c.Send("RESTORE-ASKING", "migrated", "0", payload)
+	r.executed("migrated", "v")
+	silent(t, "before the sync", c)
+	release()
+	expect(t, c, "+OK")
+}

@@ -44,12 +44,17 @@ func (c *Conn) slots() (*slotMap, error) {
 	return parseSlots(r.Text())
 }
 
-func (s *Session) awaitCluster(ctx context.Context) (slots *slotMap, err error) {
+func (s *Session) readSlots(ctx context.Context) (slots *slotMap, err error) {
+	err = s.data.run(ctx, func(c *Conn) (err error) {
+		slots, err = c.slots()
+		return err
+	})
+	return slots, err
+}
+
+func (s *Session) awaitCluster(ctx context.Context) (*slotMap, error) {
 	for {
-		err := s.data.run(ctx, func(c *Conn) (err error) {
-			slots, err = c.slots()
-			return err
-		})
+		slots, err := s.readSlots(ctx)
 		if err != nil || slots != nil {
 			return slots, err
 		}
@@ -70,11 +75,7 @@ func (s *Session) overtaken(ctx context.Context, refused resp.Reply, before *slo
 		return fmt.Errorf("%w: the cluster changed during the restore: %s", ErrGone, words(refused))
 	}
 	// Within a script the refusal has other words.
-	var now *slotMap
-	err := s.data.run(ctx, func(c *Conn) (err error) {
-		now, err = c.slots()
-		return err
-	})
+	now, err := s.readSlots(ctx)
 	if err == nil && (now == nil || now.states != before.states || len(now.migrating) > 0) {
 		err = fmt.Errorf("%w: the cluster changed during the restore", ErrGone)
 	}

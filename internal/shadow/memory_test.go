@@ -149,3 +149,22 @@ func BenchmarkSet(b *testing.B) {
 		}
 	}
 }
+
+func BenchmarkHSetOfAHugeHash(b *testing.B) {
+	const fields = 1_000_000
+	k := New()
+	x := exchanges("HSET huge key:000000000000 " + strings.Repeat("v", 100) + " :0")[0]
+	for i := range fields {
+		strconv.AppendInt(x.args[2][:9], int64(fields+i), 10)
+		if err := k.Replayer().Replay(x.args, 0); err != nil {
+			b.Fatal(err)
+		}
+	}
+	for i := 0; b.Loop(); i++ {
+		strconv.AppendInt(x.args[2][:9], int64(fields+i*611_953%fields), 10)
+		strconv.AppendInt(x.args[3][:0], int64(i), 10)
+		if k.Apply(0, x.spec, x.args, x.reply, Flight{}); i%16 == 0 {
+			k.Records()
+		}
+	}
+}

@@ -2,6 +2,7 @@ package backend
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -39,7 +40,10 @@ type headStart struct {
 	before, after info
 }
 
-func startOver(cause error) error {
+func (s *Session) startOver(ctx context.Context, cause error) error {
+	if failure, ok := errors.AsType[*commandError](cause); ok {
+		cause = s.explain(ctx, failure)
+	}
 	return fmt.Errorf("%w: starting the restore again, without a head start: %w", ErrGone, cause)
 }
 
@@ -141,7 +145,7 @@ func (h *headStart) feed(ctx context.Context, s *Session, log Loading, w *restor
 // holds reports whether the backend has just what it was given, by the same clock.
 func (h *headStart) holds(ctx context.Context, s *Session) (holds bool, err error) {
 	if h.failure != nil {
-		return false, startOver(h.failure)
+		return false, s.startOver(ctx, h.failure)
 	}
 	err = s.data.run(ctx, func(c *Conn) error {
 		now, err := c.info()

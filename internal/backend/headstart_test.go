@@ -133,7 +133,9 @@ func TestAHeadStartThatIsRefusedEndsTheSession(t *testing.T) {
 	log := newSlowLog(t, manyStrings(enough, 1000))
 	s.HeadStart(patient(t), log)
 	_, err := s.Reconcile(patient(t), log, log.ks, config.ConflictRefuse, nil)
-	wantGone(t, err)
+	if wantGone(t, err); !strings.Contains(err.Error(), "NOPERM") {
+		t.Errorf("the cause is not named: %v", err)
+	}
 	log.want(t, began)
 }
 

@@ -375,3 +375,17 @@ func TestBackendThatBecameAReplicaIsNotRestored(t *testing.T) {
 	}
 	store.want(t)
 }
+
+func TestARestoreFitsALimitOnTheBuffersOfClients(t *testing.T) {
+	t.Parallel()
+	server := redistest.Start(t, "--maxmemory-clients", "256kb")
+	store, ks := &notebook{exists: true, runID: "earlier"}, manyStrings(4000, 1000)
+	_, err := sessionOn(t, server).Reconcile(patient(t), store, ks, config.ConflictRefuse, nil)
+	if errors.Is(err, ErrGone) {
+		_, err = sessionOn(t, server).Reconcile(patient(t), store, ks, config.ConflictRefuse, nil)
+	}
+	succeeds(t, err)
+	if n, _ := server.Client(t).Must("DBSIZE").Int(); n != 4000 {
+		t.Errorf("%d keys were restored", n)
+	}
+}

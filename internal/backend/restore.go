@@ -149,7 +149,7 @@ func (s *Session) push(ctx context.Context, ks *shadow.Keyspace, u use, slots *s
 		return nil
 	})
 	if err != nil && h != nil && ctx.Err() == nil {
-		return z, startOver(err)
+		return z, s.startOver(ctx, err)
 	}
 	if failure, ok := errors.AsType[*commandError](err); ok {
 		if err = s.overtaken(ctx, failure.reply, slots); err == nil {
@@ -173,8 +173,8 @@ func pushAll(c *Conn, in info, u use, slots *slotMap, feed func(*restorer) error
 	}
 	pipe := newPipeline(c)
 	w := restorer{pipe: pipe, data: squeezer{pipe: pipe, limit: limit, used: in.number("used_memory")}, use: u, slots: slots, widenAt: 4 * wideBuffer}
-	// The buffer counts against maxmemory.
-	if most := in.number("maxmemory"); most > 0 && most < 1000*wideBuffer {
+	// The buffer counts against maxmemory, and against maxmemory-clients, which only an eviction reveals.
+	if most := in.number("maxmemory"); most > 0 && most < 1000*wideBuffer || in.number("evicted_clients") > 0 {
 		w.widenAt = math.MaxInt64
 	}
 	if err = feed(&w); err == nil {

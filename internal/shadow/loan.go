@@ -30,8 +30,11 @@ type loan struct {
 	started bool
 	last    []byte
 	// saved has members beyond last, each with its old value behind one byte, or with nothing if it was absent.
-	saved   tree
-	scratch []byte
+	saved tree
+	// greatest is the last member to give. arrived counts the bytes of those that have come before it since the last part.
+	greatest []byte
+	arrived  int
+	scratch  []byte
 }
 
 // A reach says which members of its key a command may change.
@@ -53,6 +56,8 @@ func (b *box) lendable() bool {
 func lend(b *box, head Item) *loan {
 	head.Value = Value{typ: b.value.typ}
 	b.loan = &loan{head: head, total: b.value.items.n, value: &b.value, box: b}
+	greatest, _ := b.loan.members().at(b.loan.total - 1)
+	b.loan.greatest = bytes.Clone(greatest)
 	return b.loan
 }
 
@@ -96,7 +101,7 @@ func (l *loan) beforeWrite(changes reach, args [][]byte) {
 	}
 	for members := l.members(); i >= 0; i -= step {
 		member := args[i]
-		if l.started && bytes.Compare(member, l.last) <= 0 {
+		if l.started && bytes.Compare(member, l.last) <= 0 || bytes.Compare(member, l.greatest) > 0 {
 			continue
 		}
 		rank, _, known := l.saved.find(member)
@@ -106,12 +111,15 @@ func (l *loan) beforeWrite(changes reach, args [][]byte) {
 		l.scratch = l.scratch[:0]
 		if _, old, found := members.find(member); found {
 			l.scratch = append(append(l.scratch, 0), old...)
+		} else if l.started {
+			l.arrived += pairSize(member, nil)
 		}
 		l.saved.insert(rank, member, l.scratch)
 	}
 }
 
-// next puts a bounded part into a slice, and reports whether others follow.
+// next puts a part into a slice, and reports whether others follow. It goes further by as
+// much as has arrived, or new members could keep it from ever reaching the end.
 func (l *loan) next(into *Slice) (more bool) {
 	members := l.members()
 	present, saved := members.from(0), l.saved.from(0)
@@ -120,7 +128,8 @@ func (l *loan) next(into *Slice) (more bool) {
 	}
 	part := tree{data: into.pairs[:0]}
 	var member, value []byte
-	for seen := 0; (present.more() || saved.more()) && seen < partBytes; seen += pairSize(member, value) {
+	more = true
+	for left := partBytes + l.arrived; more && left > 0; left -= pairSize(member, value) {
 		order := 1
 		if !saved.more() {
 			order = -1
@@ -140,12 +149,12 @@ func (l *loan) next(into *Slice) (more bool) {
 		part.data = slices.Grow(part.data, size)[:at+size]
 		putPair(part.data[at:], member, value)
 		part.n++
+		more = !bytes.Equal(member, l.greatest)
 	}
-	more = present.more() || saved.more()
 	part.size = len(part.data)
 	into.pairs, into.part = part.data, l.head
 	into.part.Value.items, into.part.Part = part, &Part{First: !l.started, Total: l.total}
-	l.started, l.last = true, append(l.last[:0], member...)
+	l.started, l.last, l.arrived = true, append(l.last[:0], member...), 0
 	l.saved.remove(0, saved.rank)
 	return more
 }

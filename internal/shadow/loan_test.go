@@ -125,6 +125,31 @@ func TestPartsAreTheStateOfTheirInstant(t *testing.T) {
 	}
 }
 
+func TestNewMembersDoNotKeepALoanFromEnding(t *testing.T) {
+	// They come just ahead of the walk, or beyond its end.
+	for _, start := range []string{loanMember(loanMembers), "beyond"} {
+		k := lender(t)
+		s, got := k.Snapshot(0), assembly{Keyspace: New(), t: t}
+		s.InParts()
+		var slice Slice
+		for step, more := 0, true; more; step++ {
+			if step > 20 {
+				t.Fatalf("it does not end, with new members behind %.8q", start)
+			}
+			for i := range 2 * partBytes / 4000 {
+				mustReplay(t, k.Replayer(), "SADD", "s", fmt.Sprintf("%s%02d%04000d", start, step, i))
+			}
+			more = s.Next(&slice)
+			for it := range slice.Items() {
+				got.take(it)
+			}
+		}
+		if differences := lender(t).Compare(got.Keyspace, 0); len(differences) > 0 {
+			t.Errorf("%.5v", differences)
+		}
+	}
+}
+
 func TestEachWriteThatNamesItsMembersIsTried(t *testing.T) {
 	forms := "\n" + strings.Join(namingWrites, "\n")
 	for _, m := range mirrors {

@@ -6,7 +6,6 @@ import (
 	"net"
 	"net/http"
 	"os"
-	"runtime/debug"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -17,8 +16,6 @@ import (
 	"github.com/aofproxy/aofproxy/metrics"
 	"github.com/aofproxy/aofproxy/proxy"
 )
-
-const gcPercent = 15
 
 func serveCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -40,16 +37,12 @@ func serveCommand() *cobra.Command {
 }
 
 func serve(ctx context.Context, settings config.Settings) error {
-	// Most of the heap is the shadow, which is long-lived and has few pointers.
-	// Collecting early costs little, and keeps garbage from doubling the memory.
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(gcPercent)
-	}
 	server, err := proxy.Open(settings, newLogger(settings))
 	if err != nil {
 		return err
 	}
 	defer func() { _ = server.Close() }() // Run reports the error.
+	go paceCollector(server.Ready)
 	if settings.MetricsListen != "" {
 		listener, err := new(net.ListenConfig).Listen(ctx, "tcp", settings.MetricsListen)
 		if err != nil {

@@ -14,6 +14,8 @@ type handover struct {
 	at    Cursor
 	// recalled has the keys that were handed over and have been removed since.
 	recalled []Key
+	// amended: a key has changed since it was handed over.
+	amended bool
 	// void: whole databases have changed.
 	void bool
 }
@@ -54,7 +56,7 @@ func (k *Keyspace) HandOver(into *Slice, horizon int64) (stale []Key, full bool)
 	stale, h.recalled = h.recalled, nil
 	into.reset()
 	weight, seen := 0, 0
-	for range sliceSegments {
+	for visited := 0; visited < sliceSegments; {
 		i, found := k.locate(h.at.db)
 		if i == len(k.tables) {
 			h.at = Cursor{}
@@ -65,6 +67,8 @@ func (k *Keyspace) HandOver(into *Slice, horizon int64) (stale []Key, full bool)
 			h.at = Cursor{db: t.db}
 		}
 		s := t.segment(h.at.hash)
+		// A table that was sized ahead of its keys is mostly empty at first.
+		visited += min(s.count, 1)
 		for j, r := range s.unmarked(h.epoch) {
 			if seen++; r[0]&handedOver != 0 && !s.overwrites(r, horizon) {
 				continue
@@ -101,7 +105,7 @@ func (k *Keyspace) Remainder(horizon int64, shortOfMemory bool) (rest *Snapshot,
 	for _, t := range k.tables {
 		for s := range t.segments() {
 			for _, r := range s.unmarked(h.epoch) {
-				if left++; r[0]&handedOver != 0 && (shortOfMemory || !s.overwrites(r, horizon)) {
+				if left++; h.amended && r[0]&handedOver != 0 && (shortOfMemory || !s.overwrites(r, horizon)) {
 					stale = append(stale, Key{t.db, string(r.key(s.boxes))})
 				}
 			}

@@ -106,7 +106,9 @@ func (s *segment) records() iter.Seq2[slot, record] {
 // unmarked yields the records that a walk of this epoch needs, each with the index of its slot.
 func (s *segment) unmarked(epoch uint64) iter.Seq2[int, record] {
 	return func(yield func(int, record) bool) {
-		s.enter(epoch)
+		if s.enter(epoch); s.count == 0 {
+			return
+		}
 		for i, sl := range s.slots {
 			if sl != 0 && sl&marked == 0 && !yield(i, s.record(sl)) {
 				return

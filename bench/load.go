@@ -22,6 +22,8 @@ type load struct {
 	pipeline int
 	// done is asked between pipelines, with the number of commands sent.
 	done func(sent int) bool
+	// connected, if set, is called just before the clock starts.
+	connected func()
 	// timed keeps the latency of each pipeline.
 	timed bool
 }
@@ -77,10 +79,13 @@ func (l load) connect(to *process, number int) (*client, error) {
 		return nil, err
 	}
 	defer c.close()
+	// With an answer in hand, no subject is still setting the connection up when the clock starts.
+	greeting := []string{"GET", "probe"}
 	if l.mix.greeting != nil {
-		if _, err := c.do(l.mix.greeting(number)...); err != nil {
-			return nil, err
-		}
+		greeting = l.mix.greeting(number)
+	}
+	if _, err := c.do(greeting...); err != nil {
+		return nil, err
 	}
 	tcp, ok := c.Conn.(*net.TCPConn)
 	if !ok {
@@ -118,6 +123,9 @@ func (l load) run(to *process) (o outcome, err error) {
 		c.owed, c.sent, o.commands, busy = l.pipeline, time.Now(), o.commands+l.pipeline, busy+1
 		_, err := c.file.Write(g.out)
 		return err
+	}
+	if l.connected != nil {
+		l.connected()
 	}
 	began := time.Now()
 	for _, c := range all {

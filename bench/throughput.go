@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 	"syscall"
+	"time"
 )
 
 // race is one row: a load that all subjects run.
@@ -116,8 +117,11 @@ func (l *lab) runRace(r race, subjects []*subject) ([]string, []costs, error) {
 				continue
 			}
 			syscall.Sync()
-			before, used := subjects[ours].allocations(), s.processorTimes()
-			o, err := load{mix: r.mix, pipeline: r.pipeline, done: during(l.period)}.run(s.front)
+			var before float64
+			var used []time.Duration
+			o, err := load{mix: r.mix, pipeline: r.pipeline, done: during(l.period), connected: func() {
+				before, used = subjects[ours].allocations(), s.processorTimes()
+			}}.run(s.front)
 			if err != nil {
 				return nil, nil, err
 			}

@@ -14,8 +14,6 @@ type handover struct {
 	at    Cursor
 	// recalled has the keys that were handed over and have been removed since.
 	recalled []Key
-	// amended: a key has changed since it was handed over.
-	amended bool
 	// void: whole databases have changed.
 	void bool
 }
@@ -105,7 +103,7 @@ func (k *Keyspace) Remainder(horizon int64, shortOfMemory bool) (rest *Snapshot,
 	for _, t := range k.tables {
 		for s := range t.segments() {
 			for _, r := range s.unmarked(h.epoch) {
-				if left++; h.amended && r[0]&handedOver != 0 && (shortOfMemory || !s.overwrites(r, horizon)) {
+				if left++; r[0]&handedOver != 0 && (shortOfMemory || !s.overwrites(r, horizon)) {
 					stale = append(stale, Key{t.db, string(r.key(s.boxes))})
 				}
 			}

@@ -87,6 +87,29 @@ func TestAHandoverEndsInTheKeyspace(t *testing.T) {
 	}
 }
 
+func TestAKeyThatLosesItsMarkInAJoinIsDeletedBeforeItComesAgain(t *testing.T) {
+	k, server := New(), receiver{Contents: redistest.Contents{}, t: t}
+	r := k.Replayer()
+	mustReplay(t, r, "RPUSH", "list", "a")
+	k.StartHandover()
+	var slice Slice
+	stale, _ := k.HandOver(&slice, 0)
+	server.take(stale, &slice)
+	// These split the segment and join it again, and are never handed over.
+	for _, command := range [][]string{{"SET", "", "v"}, {"DEL", ""}} {
+		for i := range 2 * segmentRecords {
+			command[1] = strconv.Itoa(i)
+			mustReplay(t, r, command...)
+		}
+	}
+	rest, stale := k.Remainder(0, false)
+	for more := true; more; stale = nil {
+		more = rest.Next(&slice)
+		server.take(stale, &slice)
+	}
+	requireSame(t, "the server", contents(k), server.Contents)
+}
+
 func TestAHandoverEndsWhereItCannotFollow(t *testing.T) {
 	for _, change := range []string{"FLUSHALL", "FLUSHDB", "SWAPDB 0 1", ""} {
 		k := New()

@@ -130,8 +130,7 @@ func (t *table) load(e *entry, key []byte, toWrite bool) {
 
 // preserve hands a record that is about to change to the snapshot, if that needs it.
 func (t *table) preserve(s *segment, i int, hash uint64) {
-	if t.handover != nil && s.slots[i]&marked != 0 {
-		t.handover.amended = true
+	if t.handover != nil {
 		s.slots[i] &^= marked
 	}
 	w := t.walk

@@ -45,7 +45,7 @@ func (k *Keyspace) Warm(db int, keys [][]byte) {
 	}
 }
 
-// warm reads a segment in the order of its memory, which is several times faster than in that of its slots.
+// warm reads a segment in the order of its memory, so that a walk in the order of its slots need not wait.
 func (s *segment) warm() {
 	for _, b := range s.usedBlocks() {
 		for i := 0; i < blockSize; i += cacheLine {

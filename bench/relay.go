@@ -106,11 +106,7 @@ func (r *relay) OnTraffic(conn gnet.Conn) gnet.Action {
 }
 
 func (l *lab) bareRelay(setup) (*subject, error) {
-	backend, err := l.startRedis(nil)
-	if err != nil {
-		return nil, err
-	}
-	p, err := l.newProcess()
+	p, backend, err := l.beforeUnpersisted()
 	if err != nil {
 		return nil, err
 	}

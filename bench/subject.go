@@ -67,12 +67,16 @@ func (l *lab) ownAOF(s setup) (*subject, error) {
 	return &subject{front: p, keeper: p}, err
 }
 
-func (l *lab) aofproxy(s setup) (*subject, error) {
-	backend, err := l.startRedis(nil)
-	if err != nil {
-		return nil, err
+// beforeUnpersisted starts a backend, and returns the process that is to stand before it.
+func (l *lab) beforeUnpersisted() (front, backend *process, err error) {
+	if backend, err = l.startRedis(nil); err == nil {
+		front, err = l.newProcess()
 	}
-	p, err := l.newProcess()
+	return front, backend, err
+}
+
+func (l *lab) aofproxy(s setup) (*subject, error) {
+	p, backend, err := l.beforeUnpersisted()
 	if err != nil {
 		return nil, err
 	}
